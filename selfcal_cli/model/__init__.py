@@ -1,0 +1,1 @@
+"""What is measured and what is sought: bases, focal plane, response, observations."""

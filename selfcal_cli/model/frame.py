@@ -1,0 +1,140 @@
+"""Between a user's coordinates and the field's, and a fitted response in the user's terms."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from selfcal_cli.errors import InputError, listing
+from selfcal_cli.model.arrays import Array, Floats, Ints
+from selfcal_cli.model.focal_plane import EDGE, FocalPlane
+from selfcal_cli.model.response import FittedResponse
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """`extent` [2 axes, 2 ends] spans the field, or each detector if `per_detector`.
+
+    `names` are the detectors that have gains: the plane's, or labels with no known place, in
+    which case `plane` is one rectangle.
+    """
+
+    plane: FocalPlane
+    names: tuple[str, ...]
+    reference: int
+    extent: Floats
+    per_detector: bool = False
+
+    @classmethod
+    def of(cls, plane: FocalPlane) -> "Frame":
+        """The frame of simulated surveys: field coordinates themselves."""
+        return cls(plane, plane.names, plane.reference, np.array([[-1.0, 1.0], [-1.0, 1.0]]))
+
+    @property
+    def placed(self) -> bool:
+        """Whether the detectors' places on the focal plane are known."""
+        return len(self.names) == len(self.plane)
+
+    @property
+    def by_label(self) -> bool:
+        """Whether only a label can tell which detector a position is on."""
+        return self.per_detector or not self.placed
+
+    def index(self, labels: Array) -> Ints:
+        """Each label's detector; -1 for one that is unknown. 7, '7' and '07' are the same."""
+        known = {name.lstrip("0"): n for n, name in enumerate(self.names)}
+        known |= {name: n for n, name in enumerate(self.names)}
+        names = [str(label) for label in labels.tolist()]
+        found = [known.get(name, known.get(name.lstrip("0"), -1)) if name else -1 for name in names]
+        return np.array(found, np.int32)
+
+    def place(self, x: Floats, y: Floats, detector: Ints | None) -> tuple[Floats, Floats, Ints]:
+        """Field coordinates and detectors. The detector is -1 outside the field or in a gap."""
+        if detector is None and self.by_label:
+            raise InputError(f"this fit needs each position's detector: {listing(self.names)}")
+        u, v = (
+            (values - (low + high) / 2) / ((high - low) / 2)
+            for values, (low, high) in zip((x, y), self.extent, strict=True)
+        )
+        if detector is None:
+            return u, v, self.plane.locate(u, v)
+        detector = np.where((np.abs(u) <= 1 + EDGE) & (np.abs(v) <= 1 + EDGE), detector, -1)
+        if self.per_detector:
+            centres = self.plane.placements.mean(axis=2)
+            halves = np.diff(self.plane.placements)[..., 0] / 2
+            u = centres[detector, 0] + u * halves[detector, 0]
+            v = centres[detector, 1] + v * halves[detector, 1]
+        return u, v, detector
+
+    @property
+    def field_extent(self) -> Floats:
+        """The field's bounds in the user's unit."""
+        return self.plane.extent if self.per_detector else self.extent
+
+    def renamed(self, names: tuple[str, ...]) -> "Frame":
+        return replace(self, names=names, plane=replace(self.plane, names=names))
+
+    def to_plain(self) -> dict[str, Any]:
+        """For a result file."""
+        return {
+            "detectors": self.names,
+            "reference": self.reference,
+            "corners": self.plane.corners.tolist(),
+            "extent": self.extent.tolist(),
+            "per_detector": self.per_detector,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Frame":
+        names, corners = tuple(plain["detectors"]), np.array(plain["corners"])
+        placed = len(names) == len(corners)
+        plane = FocalPlane(names if placed else ("0",), corners, plain["reference"] * placed)
+        return cls(
+            plane, names, plain["reference"], np.array(plain["extent"]), plain["per_detector"]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """A fitted response, its frame, and the corners [points, 2] of the region with sources."""
+
+    response: FittedResponse
+    frame: Frame
+    hull: Floats | None = None
+
+    def at(self, x: Floats, y: Floats, detector: Ints | None = None) -> tuple[Floats, Floats]:
+        """The response and its error at a user's positions; NaN off the detectors."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.response.with_error(*self.frame.place(x, y, detector))
+
+    def pixels(self, size: int) -> tuple[Floats, Floats, Ints]:
+        """Field coordinates and detectors of an image's pixel centres, shape [size, size].
+
+        Detectors that have no place cannot be drawn: the image then has the reference's gain.
+        """
+        x, y, detector = self.frame.plane.pixels(size)
+        return x, y, detector if self.frame.placed else np.full(x.shape, self.frame.reference)
+
+    def image(self, size: int) -> tuple[Floats, Floats]:
+        """The response and its error at `pixels`; NaN in the gaps."""
+        value, error = self.response.with_error(*(a.ravel() for a in self.pixels(size)))
+        return value.reshape(size, size), error.reshape(size, size)
+
+    def extrapolated(self, x: Floats, y: Floats) -> Array:
+        """Which field coordinates lie outside the hull of the fitted observations."""
+        outside = np.zeros(x.shape, bool)
+        if self.hull is not None:
+            for (x0, y0), (x1, y1) in zip(self.hull, np.roll(self.hull, -1, axis=0), strict=True):
+                outside |= (x1 - x0) * (y - y0) < (y1 - y0) * (x - x0)
+        return outside
+
+
+def hull(x: Floats, y: Floats, sides: int = 32) -> Floats:
+    """The outermost point in each of `sides` directions, counter-clockwise."""
+    angles = np.arange(sides) * 2 * np.pi / sides
+    directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    best = np.stack([x[:1], y[:1]]) if len(x) else np.full((2, 1), np.nan)
+    for start in range(0, max(len(x), 1), 8192):
+        points = np.hstack([best, [x[start : start + 8192], y[start : start + 8192]]])
+        best = points[:, (directions @ points).argmax(axis=1)]
+    return best.T

@@ -1,0 +1,1 @@
+"""The simulator: sky, pointings and counts."""

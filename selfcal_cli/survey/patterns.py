@@ -1,0 +1,124 @@
+"""Where the telescope points. Lengths are in sky units and angles in radians.
+
+Asking a pattern for more exposures leaves its earlier ones in place (an automatic grid
+excepted), so that the steps of a plan are compared on nearly the same surveys.
+"""
+
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+
+from selfcal_cli.model.arrays import Floats
+
+# Markovic et al. (2017): the three steps after the first exposure, in units of (dx, dy).
+DITHER_STEPS = {
+    "J": ((1, 1), (0, 1), (0, 1)),
+    "S": ((1, 1), (0, 1), (1, 1)),
+    "R": ((1, 1), (1, 0), (1, 0)),
+    "N": ((1, 1), (1, 0), (1, 1)),
+    "O": ((1, 0), (0, 1), (-1, 0)),
+    "X": ((1, 1), (0, 0), (-1, -1)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Pointings:
+    """One entry an exposure."""
+
+    xi: Floats
+    eta: Floats
+    roll: Floats
+    time: Floats
+
+
+def rotated(x: Floats, y: Floats, angle: Floats) -> tuple[Floats, Floats]:
+    """The points turned counter-clockwise about the origin."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    return x * cos - y * sin, x * sin + y * cos
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Visits at random places and rolls, each with an exposure at every one of `offsets`.
+
+    The offsets follow the focal plane's axes. A single zero offset is the random pattern.
+    """
+
+    half_width: float
+    roll: float
+    time: float
+    offsets: tuple[tuple[float, float], ...] = ((0.0, 0.0),)
+
+    @property
+    def reach(self) -> float:
+        """No pointing lies further from the origin along either axis."""
+        return self.half_width + float(np.hypot(*np.transpose(self.offsets)).max())
+
+    def draw(self, count: int, rng: np.random.Generator) -> Pointings:
+        visit, step = np.divmod(np.arange(count), len(self.offsets))
+        u, v, w = rng.uniform(-1, 1, (visit[-1] + 1, 3))[visit].T
+        roll = self.roll * w
+        dx, dy = np.array(self.offsets)[step].T
+        dx, dy = rotated(dx, dy, roll)
+        xi, eta = self.half_width * u + dx, self.half_width * v + dy
+        return Pointings(xi, eta, roll, np.full(count, self.time))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Passes over a grid whose outer pointings lie at +-half_width.
+
+    The passes take the `shapes` in turn (by default one near-square grid holds every exposure).
+    Each is turned `turn` further than the last; each pointing is jittered and rolled at random.
+    """
+
+    half_width: float
+    roll: float
+    time: float
+    shapes: tuple[tuple[int, int], ...] = ()
+    turn: float = 0.0
+    jitter: float = 0.0
+
+    @property
+    def reach(self) -> float:
+        return self.half_width * (2**0.5 if self.turn else 1) + self.jitter
+
+    def draw(self, count: int, rng: np.random.Generator) -> Pointings:
+        side = int(np.ceil(np.sqrt(count)))
+        passes, left = [], count
+        for number, (columns, rows) in enumerate(cycle(self.shapes or [(side, -(-count // side))])):
+            row, column = np.divmod(np.arange(min(left, columns * rows)), columns)
+            x = (2 * column - (columns - 1)) / max(columns - 1, 1)
+            y = ((rows - 1) - 2 * row) / max(rows - 1, 1)
+            passes.append([x, y, np.full(len(x), number * self.turn)])
+            left -= len(x)
+            if not left:
+                break
+        x, y, angle = np.concatenate(passes, axis=1)
+        xi, eta = rotated(self.half_width * x, self.half_width * y, angle)
+        u, v, w = rng.uniform(-1, 1, (count, 3)).T
+        xi, eta = xi + self.jitter * u, eta + self.jitter * v
+        return Pointings(xi, eta, angle + self.roll * w, np.full(count, self.time))
+
+
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """A user's pointings, taken in order and begun again when they run out."""
+
+    pointings: Pointings
+
+    @property
+    def time(self) -> float:
+        """The longest exposure."""
+        return float(self.pointings.time.max())
+
+    @property
+    def reach(self) -> float:
+        return float(np.abs([self.pointings.xi, self.pointings.eta]).max())
+
+    def draw(self, count: int, rng: np.random.Generator) -> Pointings:
+        return Pointings(*(np.resize(column, count) for column in vars(self.pointings).values()))
+
+
+Pattern = Visits | Grid | Listed

@@ -1,0 +1,41 @@
+"""Catalogues of calibration sources on a flat sky."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal_cli.model.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """Sources: their positions in sky units, magnitudes, and rates in counts/s."""
+
+    xi: Floats
+    eta: Floats
+    magnitude: Floats
+    rate: Floats
+
+
+@dataclass(frozen=True)
+class SkyModel:
+    """`count` sources, uniform on a square, with a density of magnitudes ~ 10^(slope m)."""
+
+    count: int
+    half_width: float
+    bright: float
+    faint: float
+    slope: float
+    bright_rate: float
+
+    def draw(self, rng: np.random.Generator) -> Sky:
+        u, v, quantile = rng.random((3, self.count))
+        span, k = self.faint - self.bright, self.slope * np.log(10)
+        # The inverse of the cumulative distribution expm1(k m) / expm1(k span).
+        depth = np.log1p(quantile * np.expm1(k * span)) / k if k else quantile * span
+        return Sky(
+            xi=self.half_width * (2 * u - 1),
+            eta=self.half_width * (2 * v - 1),
+            magnitude=self.bright + depth,
+            rate=self.bright_rate * np.exp(-0.4 * np.log(10) * depth),
+        )
