@@ -1,0 +1,1 @@
+"""What a fit is worth: metrics, pulls, summaries, comparison."""

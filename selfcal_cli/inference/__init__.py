@@ -1,0 +1,1 @@
+"""The fit: solvers, covariance, robust weighting and diagnosis."""

@@ -1,0 +1,156 @@
+"""Why a fit failed, or should be doubted, in words that say what would mend it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from selfcal_cli.errors import listing
+from selfcal_cli.inference import covariance
+from selfcal_cli.inference.fitting import Fit, fit
+from selfcal_cli.inference.problem import Problem
+from selfcal_cli.model.arrays import Array, Ints
+from selfcal_cli.model.observations import Observations
+
+UNDITHERED = 2e-3  # rms motion of the sources, in field coordinates
+BARELY_DITHERED = 0.1
+WEAK_ERROR = 0.02  # of the response where the sources fall
+
+
+def failure(result: Fit, detectors: Sequence[str], groups: Array | None = None) -> list[str]:
+    """What kept this fit from a solution. `groups` has the labels that group numbers index."""
+    if result.status == "not_converged":
+        return [
+            f"chi2 was still falling after {result.iterations} iterations; raise "
+            "fit.max_iterations, lower fit.degree, or use the newton solver"
+        ]
+    return list(_structural(result, detectors, groups)) or [_weakest(result)]
+
+
+def doubts(result: Fit) -> list[str]:
+    """Warnings about a fit that has a solution."""
+    assert result.minimum
+    data, options, found = result.problem.observations, result.problem.options, []
+    error = result.minimum.curvature.response_error
+    error *= max(result.chi2 / result.ndof, 1) ** 0.5 if result.ndof else 1
+    if error > WEAK_ERROR:
+        found.append(
+            f"the response is weakly determined: its error is {error:.1%} where the sources "
+            "fall; add exposures with larger dithers or rolls, or lower fit.degree"
+        )
+    if options.basis.degree and (moved := motion(data)) < BARELY_DITHERED:
+        found.append(
+            f"the response is weakly determined: sources move by only {moved / 2:.1%} of the "
+            "field (rms), so any drift in time can pass for a large false gradient; "
+            "add exposures with larger dithers or rolls"
+        )
+    if (lowest := result.minimum.point.surface[result.weighting.used].min()) <= 0:
+        found.append(
+            f"the response is not positive everywhere (down to {lowest:.3g} where sources "
+            "fall); lower fit.degree, or set fit.clip and fit.error_floor"
+        )
+    return found
+
+
+def motion(data: Observations) -> float:
+    """The rms distance of repeated observations from their source's mean position."""
+    squares = sum(
+        float(((values - data.spread(data.total(values) / data.visits)) ** 2).sum())
+        for values in (data.x, data.y)
+    )
+    return float(np.sqrt(squares / max(len(data) - len(data.visits), 1)))
+
+
+def _structural(result: Fit, detectors: Sequence[str], groups: Array | None) -> Iterator[str]:
+    """Causes that can be read off which source was seen where."""
+    problem, used = result.problem, result.weighting.used
+    data, options = problem.observations, problem.options
+    if not len(data) or data.visits.max() < 2:
+        yield "no source is seen twice; the method needs repeated observations of the same sources"
+        return
+    source = data.spread(np.arange(len(data.visits)))[used]
+    if options.basis.degree and motion(data) < UNDITHERED:
+        yield (
+            "the whole surface is free: the exposures are not dithered, so each source stays in "
+            "one place on the focal plane; add exposures with offsets or rolls"
+        )
+    if options.fits_gains:
+        labels = _components(data.detector[used], source, options.detectors)
+        apart = np.flatnonzero(labels != np.bincount(labels).argmax())
+        if len(apart):
+            yield (
+                f"the gain is free for detector {listing(np.take(detectors, apart))}: no source "
+                "there is also seen on the other detectors; add dithers that carry sources "
+                "across, leave those detectors out, or set fit.gains: false"
+            )
+    if options.zero_points and not options.zero_point_prior:
+        group = problem.group[used]
+        labels = _components(group, source, len(problem.groups))
+        apart = problem.groups[labels != np.bincount(labels).argmax()]
+        if len(apart):
+            yield (
+                f"the zero point is free for {listing(apart if groups is None else groups[apart])}"
+                ": no source there is also seen in the other groups; set fit.zero_point_prior, "
+                "or leave those rows out"
+            )
+        if options.fits_gains:
+            labels = _components(data.detector[used], group, options.detectors)
+            if len(np.unique(labels[data.detector[used]])) > 1:
+                yield (
+                    "gains and zero points conflict: the zero-point groups share no detector, so "
+                    "a change of gain cannot be told from one of zero point; fit only one of "
+                    "them (fit.gains: false, or fit.zero_points: null), or set "
+                    "fit.zero_point_prior"
+                )
+    if result.ndof < 0:
+        yield (
+            f"there are {-result.ndof} more unknowns than observations; "
+            "add sources or exposures, or lower fit.degree"
+        )
+
+
+def _components(nodes: Ints, links: Ints, count: int) -> Ints:
+    """Label `count` nodes so that those joined by a chain of shared links are alike."""
+    size = count + int(links.max(initial=0)) + 1
+    graph = coo_array((np.ones(len(nodes), bool), (nodes, count + links)), shape=(size, size))
+    return np.asarray(connected_components(graph, directed=False)[1][:count])
+
+
+def _weakest(result: Fit) -> str:
+    """The cause when everything is linked: find which part of the model is one too many."""
+    data, options = result.problem.observations, result.problem.options
+    if options.zero_points and fit(data, replace(options, zero_points=False)).status == "ok":
+        what = "a linear gradient" if _is_gradient(result.problem) else "a smooth pattern"
+        prior = "a smaller " if options.zero_point_prior else ""
+        return (
+            f"{what} across the field is free: when exposures only shift, it trades against the "
+            f"zero points; set {prior}fit.zero_point_prior, or add rolled exposures"
+        )
+    if options.fits_gains and fit(data, replace(options, gains=False)).status == "ok":
+        return (
+            "the gains trade against the smooth surface; add dithers that carry sources across "
+            "the detectors, lower fit.degree, or set fit.gains: false"
+        )
+    return (
+        f"modes of the degree-{options.basis.degree} surface are free: the sources are too few "
+        "or too noisy, cover too little of the field, or move only in a regular grid or along "
+        "one line; add irregular dithers or rolls, or lower fit.degree"
+    )
+
+
+def _is_gradient(problem: Problem) -> bool:
+    """Whether a plane describes the worst-determined mode of the surface."""
+    data, basis = problem.observations, problem.options.basis
+    flat = problem.at(np.zeros(problem.size))
+    normal, gram = problem.normal(flat)
+    covariance.constrain(problem, normal, gram)
+    scale = 1 / np.sqrt(covariance.raw_information(problem, flat, gram) + 1e-300)
+    mode = scale * np.linalg.eigh(normal * np.outer(scale, scale))[1][:, 0]
+    sample = slice(None, None, len(data) // 5000 + 1)
+    x, y = data.x[sample], data.y[sample]
+    surface = mode[problem.surface] @ basis.terms(x, y)[1:]
+    plane = np.stack([np.ones(len(x)), x, y], axis=1)
+    rest = surface - plane @ np.linalg.lstsq(plane, surface, rcond=None)[0]
+    return bool(rest.var() < 0.2 * surface.var())

@@ -1,0 +1,139 @@
+"""Weights that depend on the model: Poisson re-weighting, an error floor, and clipping."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal_cli.inference.options import FitOptions
+from selfcal_cli.model.arrays import Bools, Floats
+from selfcal_cli.model.observations import Observations
+
+MAX_CLIPPED = 0.25  # of the observations; the threshold rises rather than clip more
+VARIABLE_SHARE = 0.3  # a source with this share of outliers, and at least two, is variable
+WORST_SHARE = 0.75  # of a source's largest pull; lesser ones may only be its echo
+MAX_FLOOR = 10.0
+MAD_TO_SIGMA = 1.4826
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The variance of each observation, which are in the fit, and which sources vary."""
+
+    variance: Floats
+    used: Bools
+    variable: Bools
+    floor: float
+
+    @property
+    def weights(self) -> Floats:
+        return np.divide(1, self.variance, out=np.zeros(len(self.used)), where=self.used)
+
+
+def initial(data: Observations, options: FitOptions) -> Weighting:
+    """The weighting before any fit. A floor acts on each source's mean rate."""
+    variance, floor = data.variance, options.error_floor
+    if floor == "auto":
+        floor = 0.0 if variance.all() else 0.01
+    if floor:
+        mean = data.spread(data.total(data.counts) / data.total(data.time)) * data.time
+        variance = variance + (floor * mean) ** 2
+    return Weighting(variance, variance > 0, np.zeros(len(data.visits), bool), floor)
+
+
+def reweigh(
+    data: Observations, options: FitOptions, throughput: Floats, last: Weighting, ndof: int
+) -> Weighting:
+    """The weighting that a fit with this throughput calls for."""
+    model = data.spread(source_rates(data, throughput, last)[0]) * throughput
+    variance = data.variance
+    if options.weights == "model":
+        variance = variance + (model - data.counts)
+        variance = np.where(variance > 0, variance, data.variance)
+    floor = last.floor
+    if options.error_floor == "auto" and ndof > 0:
+        target = ndof * _clipped_variance(options.clip)
+        floor = _floor(data.counts[last.used], model[last.used], variance[last.used], target)
+    variance = variance + (floor * model) ** 2
+    unclipped = Weighting(variance, variance > 0, np.zeros(len(data.visits), bool), floor)
+    if options.clip is None:
+        return unclipped
+
+    # Understated errors must not turn everything into an outlier: use the real scatter.
+    weights = unclipped.weights
+    pulls = _pulls(data, throughput, weights, last.used & unclipped.used)
+    tested = pulls[pulls > 0]
+    limit = options.clip * max(1.0, MAD_TO_SIGMA * float(np.median(tested)) if len(tested) else 0)
+    while True:
+        used, variable = _clip(data, throughput, weights, limit)
+        if unclipped.used.sum() - used.sum() <= MAX_CLIPPED * len(tested):
+            return Weighting(variance, used, variable, floor)
+        limit *= 1.25
+
+
+def source_rates(
+    data: Observations, throughput: Floats, weighting: Weighting
+) -> tuple[Floats, Floats]:
+    """Rates and inverse variances. A variable source, which the fit leaves out, gets its mean."""
+    counted = weighting.used | (data.spread(weighting.variable) & (weighting.variance > 0))
+    return data.rates(throughput, counted / np.where(counted, weighting.variance, 1))
+
+
+def _pulls(data: Observations, throughput: Floats, weights: Floats, used: Bools) -> Floats:
+    """|Residual| from the source's other used observations, in sigma; 0 if there are none."""
+    rates, information = data.rates(throughput, weights * used)
+    information = data.spread(information)
+    leverage = weights * throughput**2 / np.where(information > 0, information, np.inf)
+    # The rate leans towards a used observation and not towards a left-out one.
+    spread = np.where(used, 1 - leverage, 1 + leverage)
+    testable = (spread > 1e-9) & (information > 0)
+    residuals = np.abs(data.counts - data.spread(rates) * throughput)
+    return np.asarray(residuals * np.sqrt(weights / np.where(testable, spread, np.inf)))
+
+
+def _clip(
+    data: Observations, throughput: Floats, weights: Floats, limit: float
+) -> tuple[Bools, Bools]:
+    """Which observations stay, and which sources vary.
+
+    One outlier drags its source's rate and so makes the good observations look bad too. Each
+    source therefore loses its worst first. Every call starts afresh, so nothing stays clipped
+    because of an earlier, poorer fit.
+    """
+    used = weights > 0
+    while True:
+        pulls = _pulls(data, throughput, weights, used) * used
+        worst = data.spread(np.maximum.reduceat(pulls, data.bounds[:-1]))
+        outliers = (pulls > limit) & (pulls >= WORST_SHARE * worst)
+        if not outliers.any():
+            break
+        used &= ~outliers
+    clipped = data.total((~used & (weights > 0)).astype(float))
+    variable = (clipped >= 2) & (clipped >= VARIABLE_SHARE * data.visits)
+    return used & ~data.spread(variable), variable
+
+
+def _clipped_variance(clip: float | None) -> float:
+    """The variance of a unit Gaussian cut at +-clip.
+
+    Without it, floor and clipping would shrink each other round after round.
+    """
+    if clip is None:
+        return 1.0
+    density = math.exp(-(clip**2) / 2) / math.sqrt(2 * math.pi)
+    return 1 - 2 * clip * density / math.erf(clip / math.sqrt(2))
+
+
+def _floor(counts: Floats, model: Floats, variance: Floats, chi2: float) -> float:
+    """The error floor that gives these residuals this chi2; 0 if none is needed."""
+    from scipy.optimize import brentq
+
+    squares, model_squares = (counts - model) ** 2, model**2
+
+    def excess(floor: float) -> float:
+        return float((squares / (variance + floor**2 * model_squares)).sum()) - chi2
+
+    least = 0.0 if variance.all() else 1e-9
+    if excess(least) <= 0:
+        return least
+    return float(brentq(excess, least, MAX_FLOOR)) if excess(MAX_FLOOR) < 0 else MAX_FLOOR
