@@ -1,0 +1,26 @@
+# The paper's mock-up, level 2: four detectors with gaps, and equal gains.
+#   selfcal scan level2
+seed: 1
+realizations: 500
+
+sky:
+  sources_per_field: 60        # on average, within one exposure
+
+exposures:
+  count: 20
+  pattern: random              # random pointings and rolls
+  time: 565                    # seconds
+
+noise: {constant: 1000}        # background counts in each observation
+
+focal_plane:
+  layout: [2, 2]               # columns, rows
+  gap: 0.05                    # as a fraction of the side
+
+truth:
+  response: power2+fourier2    # the paper's mock response, reconstructed
+
+fit:
+  basis: legendre
+  degree: 6
+  gains: false                 # hold every gain at 1

@@ -1,0 +1,1 @@
+"""Result files, users' tables and flat-field images."""

@@ -1,0 +1,262 @@
+"""Result files. Everything that touches their HDF5 is here; docs/results.md has the format."""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from selfcal_cli.errors import InputError
+from selfcal_cli.io.files import atomic, require_file
+from selfcal_cli.model.arrays import Array, Row, to_rows
+from selfcal_cli.model.basis import Basis
+from selfcal_cli.model.frame import Flat, Frame
+from selfcal_cli.model.response import FittedResponse
+from selfcal_cli.version import __version__
+
+FORMAT_VERSION = 1
+KINDS = ("simulate", "fit", "validate", "scan", "plan")
+SLAB_BYTES = 2**22
+_CHUNK_BYTES = 2**16
+
+
+def is_hdf5(path: Path) -> bool:
+    require_file(path)
+    return bool(h5py.is_hdf5(path))
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    # Results are renamed into place when complete, so they need no lock, which many cluster
+    # file systems refuse anyway.
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        raise InputError(
+            f"{path}: is a truncated or damaged HDF5 file; copy it again, or make it anew"
+        ) from None
+
+
+def is_result(path: Path) -> bool:
+    """Whether a file claims to be one of ours."""
+    if not is_hdf5(path):
+        return False
+    with open_hdf5(path) as file:
+        return "selfcal_version" in file.attrs
+
+
+class _Store:
+    """Reading, for finished files and for the one being written."""
+
+    path: Path
+    _file: h5py.File
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._file
+
+    def length(self, name: str) -> int:
+        return len(self._dataset(name))
+
+    def read(
+        self, name: str, rows: int | slice = slice(None), missing: Array | None = None
+    ) -> Array:
+        """A dataset, or some of its rows. `missing` stands in for one that is absent."""
+        if missing is not None and name not in self:
+            return missing
+        try:
+            return np.asarray(self._dataset(name)[rows])
+        except OSError:
+            raise InputError(f"{self.path}: /{name} is damaged; make the file anew") from None
+
+    def slabs(self, name: str) -> Iterator[Array]:
+        """A dataset in pieces of bounded size."""
+        dataset = self._dataset(name)
+        step = max(SLAB_BYTES * len(dataset) // max(dataset.nbytes, 1), 1)
+        for start in range(0, len(dataset), step):
+            yield self.read(name, slice(start, start + step))
+
+    def _dataset(self, name: str) -> h5py.Dataset:
+        try:
+            found = self._file.get(name)
+        except (OSError, RuntimeError):
+            found = None
+        if not isinstance(found, h5py.Dataset):
+            raise InputError(
+                f"{self.path}: has no dataset /{name}; was it stored, or is the file damaged?"
+            )
+        return found
+
+
+class Result(_Store):
+    """A result file, open for reading."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not is_result(path):
+            raise InputError(f"{path}: is not a selfcal result file; name one that selfcal wrote")
+        self._file = open_hdf5(path)
+        try:
+            self._check()
+        except InputError:
+            self._file.close()
+            raise
+
+    def _check(self) -> None:
+        version = self._file.attrs.get("format_version")
+        if isinstance(version, np.integer) and version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path}: has format version {version}, newer than the {FORMAT_VERSION} "
+                f"that selfcal {__version__} reads; upgrade selfcal"
+            )
+        if str(version) != str(FORMAT_VERSION) or self.kind not in KINDS:
+            raise InputError(f"{self.path}: has no valid format version or kind; make it anew")
+        self.length("summary")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    @property
+    def kind(self) -> str:
+        return self.text("kind")
+
+    @property
+    def summary(self) -> list[Row]:
+        return to_rows(self.read("summary"))
+
+    @property
+    def from_table(self) -> bool:
+        """Whether this is a fit of a user's table, and not of simulated surveys."""
+        return "columns" in self._file.attrs
+
+    def text(self, name: str) -> str:
+        """An attribute of the root."""
+        try:
+            return str(self._file.attrs[name])
+        except (KeyError, OSError):
+            raise InputError(f"{self.path}: lacks the attribute {name}; make it anew") from None
+
+    def value(self, name: str) -> Any:
+        """An attribute of the root that holds JSON."""
+        try:
+            return json.loads(self.text(name))
+        except json.JSONDecodeError:
+            raise InputError(
+                f"{self.path}: its attribute {name} is damaged; make it anew"
+            ) from None
+
+    def cell(self, index: int) -> str:
+        """The prefix of a cell's paths."""
+        return f"cells/{index}/" if "cells" in self else ""
+
+    def flat(self, index: int, *, solved: bool = True) -> Flat:
+        """The response of one row of /fits, which must be `solved` unless that is waived."""
+        if "covariance" not in self or "frame" not in self._file.attrs:
+            raise InputError(
+                f"{self.path}: holds no fitted response; use the output of `selfcal fit`"
+            )
+        status = self.read("fits", index)["status"].item().decode()
+        if solved and status != "ok":
+            raise InputError(
+                f"{self.path}: this fit is {status} and has no response; mend it first"
+            )
+        section = self.value("scenario")["fit"]
+        response = FittedResponse(
+            Basis(section["basis"], section["degree"]),
+            *(self.read(name, index) for name in ("coefficients", "gains", "covariance")),
+        )
+        hull = self.read("coverage", index) if "coverage" in self else None
+        return Flat(response, Frame.from_plain(self.value("frame")), hull)
+
+
+class Writer(_Store):
+    """A result file in the making."""
+
+    def __init__(self, path: Path, file: h5py.File, disk: "_Disk") -> None:
+        self.path, self._file, self._disk = path, file, disk
+
+    def put(self, name: str, values: Array) -> None:
+        self._file.create_dataset(name, data=values)
+        self._disk.check()
+
+    def append(self, name: str, values: Array) -> None:
+        """Add rows to a dataset, which the first call creates."""
+        if name in self._file:
+            dataset = self._file[name]
+            dataset.resize(len(dataset) + len(values), axis=0)
+            dataset[len(dataset) - len(values) :] = values
+        else:
+            row = tuple(max(size, 1) for size in values.shape[1:])
+            most = max(_CHUNK_BYTES // (values.itemsize * int(np.prod(row))), 1)
+            chunks = (min(most, max(len(values), 64)), *row)
+            self._file.create_dataset(
+                name, data=values, chunks=chunks, maxshape=(None,) * values.ndim
+            )
+        self._disk.check()
+
+    def describe(self, **attributes: Any) -> None:
+        """Attributes of the root: text as it is, anything else as JSON."""
+        for name, value in attributes.items():
+            text = value if isinstance(value, str) else json.dumps(value, indent=1)
+            self._file.attrs[name] = re.sub("[\0\ud800-\udfff]", "?", text)
+
+
+class _Disk:
+    """The file under h5py, which holds back write errors.
+
+    HDF5 cannot close a file whose writes fail, and may crash the process in trying. It is told
+    that they succeeded, and `check` raises the error where Python can handle it.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._stream = path.open("w+b", buffering=0)
+        self._error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, data: Any) -> None:
+        left = memoryview(data)
+        with self._holding_back():
+            while left and not self._error:
+                left = left[os.write(self._stream.fileno(), left) :]
+
+    def truncate(self, size: int) -> None:
+        with self._holding_back():
+            self._stream.truncate(size)
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    @contextmanager
+    def _holding_back(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._error = self._error or error
+
+
+@contextmanager
+def writing(path: Path, header: Mapping[str, Any], scratch: Path | None = None) -> Iterator[Writer]:
+    """Write a result file, which appears at `path` only once it is whole."""
+    with atomic(path, scratch) as temporary:
+        disk = _Disk(temporary)
+        file = h5py.File(disk, "w")
+        try:
+            writer = Writer(path, file, disk)
+            file.attrs["format_version"] = FORMAT_VERSION
+            writer.describe(selfcal_version=__version__, numpy_version=np.__version__, **header)
+            yield writer
+            file.close()
+        finally:
+            with suppress(Exception):  # only after another error, which says more
+                file.close()
+            disk.close()
+            disk.check()

@@ -1,0 +1,1 @@
+"""The typed schema, its YAML loader, and the objects that a scenario describes."""

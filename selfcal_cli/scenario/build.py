@@ -1,0 +1,182 @@
+"""The objects that a checked scenario describes, and the checks that span its sections."""
+
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from selfcal_cli import limits
+from selfcal_cli.errors import InputError
+from selfcal_cli.inference.options import FitOptions
+from selfcal_cli.model.basis import Basis
+from selfcal_cli.model.focal_plane import FocalPlane
+from selfcal_cli.model.instruments import PRESETS
+from selfcal_cli.scenario import schema
+from selfcal_cli.scenario.fields import ARCSEC, arcsec
+from selfcal_cli.scenario.truth import true_response
+from selfcal_cli.survey.observing import Design, Noise
+from selfcal_cli.survey.patterns import DITHER_STEPS, Grid, Listed, Pattern, Pointings, Visits
+from selfcal_cli.survey.sky import SkyModel
+
+PAPER_SKY = 3.0  # half-width
+SOURCE_BYTES, OBSERVATION_BYTES = 100, 300  # at the peak of simulating and fitting a survey
+
+# The keys of `exposures` that only some patterns read.
+_PATTERN_KEYS = {
+    "half_width": ("random", "grid", *DITHER_STEPS),
+    "grid": ("grid",),
+    "turn": ("grid",),
+    "jitter": ("grid",),
+    "step": tuple(DITHER_STEPS),
+    "pointings": ("table",),
+}
+
+
+def focal_plane(section: schema.FocalPlane) -> FocalPlane:
+    """The geometry, with its default reference detector."""
+    return _focal_plane(section.model_dump_json())
+
+
+@lru_cache(64)  # the cells of a scan mostly share theirs
+def _focal_plane(text: str) -> FocalPlane:
+    section = schema.FocalPlane.model_validate_json(text)
+    if section.preset:
+        return PRESETS[section.preset]()
+    if section.detectors:
+        corners = np.array([[detector.x, detector.y] for detector in section.detectors], float)
+        return FocalPlane.of([d.name for d in section.detectors], corners, section.scale)
+    return replace(FocalPlane.square(section.layout or (1, 1), section.gap), scale=section.scale)
+
+
+def fit_options(section: schema.Fit, detectors: int, reference: int) -> FitOptions:
+    return FitOptions(
+        basis=Basis(section.basis, section.degree),
+        detectors=detectors,
+        reference=reference,
+        zero_points=section.zero_points is not None,
+        **section.model_dump(exclude={"basis", "degree", "zero_points", "by"}),
+    )
+
+
+def design(scenario: schema.Scenario) -> Design:
+    """The survey to simulate. One that is past the limits is refused."""
+    plane = focal_plane(scenario.focal_plane).with_reference(scenario.focal_plane.reference)
+    pattern, once = _pattern(scenario.exposures, plane)
+    noise = scenario.noise
+    result = Design(
+        seed=scenario.seed,
+        sky=_sky(scenario.sky, plane, pattern),
+        pattern=pattern,
+        exposures=scenario.exposures.count or once,
+        plane=plane,
+        truth=true_response(scenario.truth, plane, scenario.seed),
+        noise=Noise(
+            noise.constant,
+            noise.per_second,
+            noise.zero_point_scatter,
+            noise.outliers.fraction,
+            noise.outliers.size,
+        ),
+    )
+    check_size(result)
+    return result
+
+
+def check_size(survey: Design) -> None:
+    """Refuse a survey that would not fit in memory, or whose counts would overflow."""
+    if survey.exposures > limits.EXPOSURES:
+        raise InputError(
+            f"exposures: {survey.exposures:,} are past the limit of {limits.EXPOSURES:,}; "
+            "use a smaller grid or table"
+        )
+    needed = SOURCE_BYTES * survey.sky.count + OBSERVATION_BYTES * survey.expected_observations
+    if needed > limits.SURVEY_BYTES:
+        raise InputError(
+            f"one survey of {survey.sky.count:.3g} sources and {survey.expected_observations:.3g} "
+            f"observations would need {needed / 2**30:.3g} GiB, past the limit of "
+            f"{limits.SURVEY_BYTES / 2**30:g} GiB; use fewer sources (sky) or exposures"
+        )
+    rate = survey.sky.bright_rate * survey.truth.gains.max() + survey.noise.per_second
+    if (counts := rate * survey.pattern.time) > limits.COUNTS:
+        raise InputError(
+            f"an observation would have {counts:.3g} counts, past the limit of "
+            f"{limits.COUNTS:g}; lower sky.bright_rate, noise.per_second or exposures.time"
+        )
+
+
+def coverage(survey: Design) -> list[str]:
+    """A note if the exposures can reach beyond the sky."""
+    needed = survey.pattern.reach + survey.plane.radius
+    if needed <= survey.sky.half_width:
+        return []
+    return [
+        f"the sky does not cover the pointings: sky.half_width is {survey.sky.half_width:.3g} and "
+        f"the exposures can reach {needed:.3g}, so parts of some are empty"
+    ]
+
+
+def _sky(section: schema.Sky, plane: FocalPlane, pattern: Pattern) -> SkyModel:
+    half_width = max(PAPER_SKY, pattern.reach + plane.radius)
+    if section.half_width is not None:
+        half_width = _length(section.half_width, plane, "sky.half_width")
+        if half_width < 1e-6:
+            raise InputError("sky.half_width: leaves no sky; use a value above 1e-6")
+    if section.sources_per_deg2:
+        density = section.sources_per_deg2 / _length("1 deg", plane, "sky.sources_per_deg2") ** 2
+    else:
+        density = (section.sources_per_field or 0) / plane.area
+    count = section.sources or round(min(density * (2 * half_width) ** 2, 1e30))
+    law = section.magnitudes
+    return SkyModel(count, half_width, law.bright, law.faint, law.slope, section.bright_rate)
+
+
+def _pattern(section: schema.Exposures, plane: FocalPlane) -> tuple[Pattern, int]:
+    """The pattern, and the number of exposures that go once through it."""
+    for key, patterns in _PATTERN_KEYS.items():
+        changed = getattr(section, key) != schema.Exposures.model_fields[key].default
+        if changed and section.pattern not in patterns:
+            raise InputError(
+                f"exposures.{key}: has no effect on the pattern {section.pattern}; "
+                f"remove it, or use the pattern {' or '.join(patterns)}"
+            )
+    if section.pattern == "table":
+        pointings = _listed(section, plane)
+        return Listed(pointings), len(pointings.xi)
+    half_width = _length(section.half_width, plane, "exposures.half_width")
+    common = (half_width, float(np.radians(section.roll or 0)), section.time)
+    if section.pattern == "random":
+        return Visits(*common), 20
+    if section.pattern == "grid":
+        shapes = tuple((columns, rows) for columns, rows in section.grid or ())
+        jitter = _length(section.jitter, plane, "exposures.jitter")
+        grid = Grid(*common, shapes, float(np.radians(section.turn)), jitter)
+        return grid, sum(columns * rows for columns, rows in shapes) or 20
+    step = [_length(value, plane, "exposures.step") for value in section.step]
+    offsets = np.cumsum([(0, 0), *DITHER_STEPS[section.pattern]], axis=0) * step
+    return Visits(*common, tuple(map(tuple, offsets.tolist()))), len(offsets)
+
+
+def _listed(section: schema.Exposures, plane: FocalPlane) -> Pointings:
+    from selfcal_cli.io.pointings import read_pointings
+
+    if not section.pointings:
+        raise InputError("exposures.pattern: table needs exposures.pointings: {file: ...}")
+    if section.roll:
+        raise InputError("exposures.roll: has no effect on a table; give it a roll column")
+    name = section.pointings.unit
+    unit = _length(f"1 {name}", plane, "exposures.pointings.unit") if name in ARCSEC else 1.0
+    x, y, roll, time = read_pointings(Path(section.pointings.file), section.time)
+    return Pointings(x * unit, y * unit, np.radians(roll), time)
+
+
+def _length(value: float | str, plane: FocalPlane, key: str) -> float:
+    """In sky units."""
+    if not isinstance(value, str):
+        return value
+    if not plane.arcsec:
+        raise InputError(
+            f"{key}: an angle ('{value}') needs the field's angular size; set focal_plane.scale "
+            "or focal_plane.preset, or use sky units"
+        )
+    return float(np.clip(arcsec(value) / plane.arcsec, 1e-30 * bool(arcsec(value)), 1e30))
