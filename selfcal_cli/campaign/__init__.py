@@ -1,0 +1,1 @@
+"""Whole runs: chunks of work, workers, assembly, planning and schedulers."""

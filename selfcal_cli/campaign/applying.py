@@ -1,0 +1,169 @@
+"""Calibrating a catalogue with a fit."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from selfcal_cli.errors import InputError, listing
+from selfcal_cli.io import columns
+from selfcal_cli.io.mapped import MAGNITUDE_TO_LOG, Labels, Mapped
+from selfcal_cli.io.raw import RawTable
+from selfcal_cli.io.readers import read_table
+from selfcal_cli.io.results import Result
+from selfcal_cli.model.arrays import Array, Floats, decoded
+from selfcal_cli.model.frame import Flat
+from selfcal_cli.scenario.loader import Source
+
+
+@dataclass(frozen=True)
+class Applied:
+    """The table with its new columns, the names of its id columns, and what to tell the user."""
+
+    table: RawTable
+    ids: list[str]
+    calibrated: int
+    notes: list[str]
+    warnings: list[str]
+
+
+def flats_of(result: Result) -> dict[str | None, Flat]:
+    """The responses of a fit by their `fit.by` value; None is the key of a lone one."""
+    if result.kind != "fit" or not (result.from_table or result.length("fits") == 1):
+        raise InputError(
+            f"{result.path}: is no single fit; `apply` takes the output of `selfcal fit` on a table"
+        )
+    fits = result.read("fits")
+    if "by" not in (fits.dtype.names or ()):
+        return {None: result.flat(0)}
+    good = np.flatnonzero(fits["status"] == b"ok").tolist() or [0]
+    return {fits["by"][index].decode(): result.flat(index) for index in good}
+
+
+def apply_fit(result: Result, path: Path, changes: Source) -> Applied:
+    """Read a table as the fit read its own, except for `changes` to the `table` section."""
+    flats, fitted = flats_of(result), result.value("scenario")
+    section = changes.checked().table
+    if set(changes.document) - {"table"} or section.model_fields_set - {"columns", "path"}:
+        raise InputError("--set: `apply` can change only table.columns and table.path")
+    stored = result.value("columns") if result.from_table else {}
+    given = section.columns.model_dump(exclude_unset=True)
+    known = partial(columns.is_known, given=stored | given)
+    raw = read_table(path, known, section.path or fitted["table"]["path"])
+    refused = result.value("identity")["table"]["columns"]
+    table = Mapped(
+        raw, _mapping(raw, stored, {k: v for k, v in refused.items() if v is None} | given)
+    )
+    frame = next(iter(flats.values())).frame
+    for role in ("x", "y", "detector")[: 2 + frame.by_label]:
+        if role not in table.mapping:
+            raise columns.needs(raw, f"no column is recognised as {role}", role)
+
+    x, y, detector = table.numbers("x"), table.numbers("y"), None
+    if "detector" in table.mapping and (
+        frame.by_label or ("detector" in stored and len(frame.names) > 1)
+    ):
+        labels = Labels.of([table.labels("detector")[0]])
+        detector = frame.index(labels.texts)[labels.codes]
+    by = _grouping(table, fitted["fit"]["by"], "fit.by")
+    response, error = np.full((2, len(raw)), np.nan)
+    extrapolated = np.zeros(len(raw), bool)
+    for label, flat in flats.items():
+        rows = slice(None) if by is None else by == label
+        where = (x[rows], y[rows], None if detector is None else detector[rows])
+        response[rows], error[rows] = flat.at(*where)
+        with np.errstate(invalid="ignore"):
+            extrapolated[rows] = flat.extrapolated(*frame.place(*where)[:2])
+    added = {"response": response, "response_error": error}
+    notes, warnings = [f"columns: {columns.describe(table.mapping)}"], []
+    factor = response
+    if "zero_points" in result and columns.measurement(table.mapping):
+        added["zero_point"] = _zero_points(result, table, by, fitted["fit"]["zero_points"])
+        if unknown := int(np.isnan(added["zero_point"]).sum()):
+            warnings.append(
+                f"{unknown:,} row(s) have no fitted zero point, and are calibrated without one"
+            )
+        factor = response * np.nan_to_num(added["zero_point"], nan=1.0)
+    added |= _calibrated(table, factor, error / response)
+    if clash := [name for name in raw.columns if name.lower() in added]:
+        raise InputError(
+            f"{path}: already has the column(s) {listing(clash)}; rename them, or use the "
+            "original table"
+        )
+    if lost := int(np.isnan(response).sum()):
+        warnings.append(
+            f"{lost:,} of {len(raw):,} rows get no response (NaN): their position is missing, "
+            "outside the field or in a gap, or their detector or group has no fit"
+        )
+    if beyond := int((extrapolated & np.isfinite(response)).sum()):
+        notes.append(
+            f"{beyond:,} row(s) lie beyond the outline of the fitted sources; see response_error"
+        )
+    ids = [stored.get(role) for role in ("source", "exposure", "detector")]
+    out = replace(raw, columns=raw.columns | added)
+    return Applied(
+        out, [name for name in ids if isinstance(name, str)], len(raw) - lost, notes, warnings
+    )
+
+
+def _mapping(
+    raw: RawTable, stored: columns.ColumnMap, given: columns.ColumnMap
+) -> columns.ColumnMap:
+    """The user's changes, then the fit's columns where this table has them, then guesses."""
+    present = {name.lower() for name in raw.columns} | {columns.POISSON}
+    usable = {k: v for k, v in stored.items() if not isinstance(v, str) or v.lower() in present}
+    if columns.measurement(given) or not columns.measurement(usable):
+        usable = {
+            k: v for k, v in usable.items() if k not in columns.MEASUREMENTS + columns.UNCERTAINTIES
+        }
+    if any(role in given for role in columns.UNCERTAINTIES):
+        usable = {k: v for k, v in usable.items() if k not in columns.UNCERTAINTIES}
+    roles = set(columns.USUAL) - {"source", "ra", "dec", "flag"}
+    return columns.resolve(raw, usable | given, roles)
+
+
+def _grouping(table: Mapped, name: str | None, key: str) -> Array | None:
+    """Each row's value, as text, of the column that the fit grouped by."""
+    if name is None:
+        return None
+    if name in ("exposure", "detector") and name in table.mapping:
+        values, _ = table.labels(name)
+    else:
+        values, _ = table.table.labels(columns.find(table.table, name, key))
+    return decoded(values).astype(str)
+
+
+def _zero_points(result: Result, table: Mapped, by: Array | None, name: str) -> Floats:
+    """Each row's fitted zero point; NaN if it has none."""
+    try:
+        groups = _grouping(table, name, "fit.zero_points")
+    except InputError:  # the file itself may have been one exposure of the fit
+        groups = np.full(len(table.table), Path(table.table.name).name)
+    assert groups is not None
+    fitted, values = result.read("zero_points"), np.full(len(groups), np.nan)
+    labels = Labels.of([groups])
+    for index, fit in enumerate(result.read("fits")):
+        own = fitted[fitted["realization"] == index]
+        known = dict(zip(decoded(own["group"]).astype(str), own["zero_point"], strict=True))
+        rows = slice(None) if by is None else by == fit["by"].decode()
+        values[rows] = np.array([known.get(n, np.nan) for n in labels.names])[labels.codes[rows]]
+    return values
+
+
+def _calibrated(table: Mapped, factor: Floats, relative_error: Floats) -> dict[str, Floats]:
+    """The measurement without the instrument, in its own terms; its error has the response's."""
+    kind = columns.measurement(table.mapping)
+    if not kind:
+        return {}
+    with np.errstate(all="ignore"):
+        value, variance, sentinel = table.measured()
+        value[sentinel] = np.nan
+        if kind == "magnitude":
+            value, slope = value + np.log(factor) / MAGNITUDE_TO_LOG, np.ones(len(value))
+            added = relative_error / MAGNITUDE_TO_LOG
+        else:
+            value, slope = value / factor, 1 / factor
+            added = value * relative_error
+        own = np.nan if variance is None else np.sqrt(variance) * slope
+        return {"calibrated": value, "calibrated_error": np.hypot(own, added)}

@@ -1,0 +1,237 @@
+"""Fitting a user's catalogue: once, or once for each value of `fit.by`."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from selfcal_cli import limits
+from selfcal_cli.analysis.summary import p_value
+from selfcal_cli.errors import InputError
+from selfcal_cli.inference import diagnosis
+from selfcal_cli.inference.fitting import Fit, fit
+from selfcal_cli.io.catalogue import CODE, Catalogue, Reading, read_catalogue
+from selfcal_cli.io.columns import UNCERTAINTIES, measurement
+from selfcal_cli.io.raw import RawTable
+from selfcal_cli.model.arrays import Array, Ints, Row, records
+from selfcal_cli.model.frame import Flat, Frame, hull
+from selfcal_cli.model.observations import Observations
+from selfcal_cli.scenario import build
+from selfcal_cli.scenario.schema import Scenario
+
+POOR_P_VALUE = 1e-3
+MUCH_CLIPPED = 0.1
+ALTERNATING_BYTES = 16  # for each observation and term
+
+
+@dataclass(frozen=True, eq=False)
+class GroupFit:
+    """The fit of some `rows` of a catalogue; `label` is their value of `fit.by`."""
+
+    catalogue: Catalogue
+    index: int
+    label: str | None
+    rows: Ints
+    fit: Fit
+
+    @cached_property
+    def flat(self) -> Flat:
+        data, used = self.fit.problem.observations, self.fit.weighting.used
+        return Flat(self.fit.response, self.catalogue.frame, hull(data.x[used], data.y[used]))
+
+    @cached_property
+    def statistics(self) -> Row:
+        """The columns of /fits that only a table's fit has."""
+        result = self.fit
+        data, weighting = result.problem.observations, result.weighting
+        before, after = self._scatter()
+        return {
+            "observations": int(weighting.used.sum()),
+            "sources": len(data.visits),
+            "clipped": int((~weighting.used).sum()),
+            "variable_sources": int(weighting.variable.sum()),
+            "error_floor": float(weighting.floor),
+            "scatter_before": before,
+            "scatter_after": after,
+            "response_error": result.minimum.curvature.response_error if result.minimum else np.nan,
+        }
+
+    def rates(self) -> Array:
+        result = self.fit
+        rate, error = result.rates
+        return records(
+            {
+                "realization": self.index,
+                "source": self.catalogue.labels["source"].names[result.sources],
+                "rate": rate,
+                "error": error,
+                "observations": result.problem.observations.visits,
+                "variable": result.weighting.variable,
+            }
+        )
+
+    def zero_points(self) -> Array:
+        value, error = self.fit.zero_points
+        names = self.catalogue.labels["zero_points"].names[self.fit.problem.groups]
+        return records(
+            {"realization": self.index, "group": names, "zero_point": value, "error": error}
+        )
+
+    def reasons(self) -> Array:
+        """The code for each of `rows`: used, clipped, or of a variable source."""
+        weighting = self.fit.weighting
+        variable = self.fit.problem.observations.spread(weighting.variable)
+        codes = [np.uint8(CODE[name]) for name in ("", "variable", "variance", "clipped")]
+        return np.select([weighting.used, variable, weighting.variance <= 0], codes[:3], codes[3])
+
+    def problems(self) -> list[str]:
+        """Why there is no solution, if there is none."""
+        if self.fit.status == "ok":
+            return []
+        labels = self.catalogue.labels
+        groups = labels["zero_points"].texts if "zero_points" in labels else None
+        found = diagnosis.failure(self.fit, self.catalogue.frame.names, groups)
+        return [self._about(f"{self.fit.status}: {text}") for text in found]
+
+    def warnings(self) -> list[str]:
+        return [self._about(text) for text in self._doubts()] if self.fit.status == "ok" else []
+
+    @property
+    def chi2_is_poor(self) -> bool:
+        return bool(p_value(self.fit.chi2, self.fit.ndof) < POOR_P_VALUE)
+
+    def _doubts(self) -> Iterator[str]:
+        result = self.fit
+        if self.chi2_is_poor:
+            yield (
+                f"poor chi2: chi2/Ndof is {result.chi2 / result.ndof:.3g}, so the errors are "
+                "understated or the model is incomplete, and the reported errors are too small; "
+                "try fit.error_floor: auto, fit.clip: 4, fit.zero_points or a higher fit.degree"
+            )
+        elif p_value(result.chi2, result.ndof) > 1 - POOR_P_VALUE:
+            yield (
+                f"chi2/Ndof is only {result.chi2 / result.ndof:.3g}: the errors seem overstated; "
+                "check the error column's unit and fit.error_floor"
+            )
+        yield from diagnosis.doubts(result)
+        if (share := 1 - result.weighting.used.mean()) > MUCH_CLIPPED:
+            yield f"clipping left out {share:.0%} of the observations; try fit.error_floor: auto"
+
+    def _about(self, text: str) -> str:
+        return text if self.label is None else f"{self.label}: {text}"
+
+    def _scatter(self) -> tuple[float, float]:
+        """The weighted rms fractional residual of repeated sources: flat response, then fitted."""
+        data, weighting = self.fit.problem.observations, self.fit.weighting
+        weights = weighting.weights * data.spread(data.total(weighting.used * 1.0) > 1)
+        if not weights.any():
+            return np.nan, np.nan
+
+        def scatter(throughput: Array) -> float:
+            rates, information = data.rates(throughput, weights)
+            residuals = data.counts - data.spread(rates) * throughput
+            with np.errstate(all="ignore"):
+                return float(np.sqrt((weights * residuals) @ residuals / (rates**2 @ information)))
+
+        return scatter(data.time), scatter(self.fit.throughput)
+
+
+def catalogue_of(
+    tables: Iterable[RawTable], scenario: Scenario, files: Sequence[str] = ()
+) -> Catalogue:
+    """Read the tables as the scenario says."""
+    table, section = scenario.table, scenario.fit
+    plane = build.focal_plane(scenario.focal_plane)
+    extent = plane.extent if scenario.focal_plane.detectors else Frame.of(plane).extent
+    if table.extent:
+        extent = np.array([table.extent.x, table.extent.y], float)
+    elif table.frame == "detector":
+        raise InputError(
+            "table.frame: detector needs a detector's range of pixels, "
+            "such as table.extent: {x: [0, 2040], y: [0, 2040]}"
+        )
+    groupings = {"zero_points": section.zero_points, "by": section.by}
+    reading = Reading(
+        columns=table.columns.model_dump(exclude_unset=True),
+        frame=Frame(plane, plane.names, plane.reference, extent, table.frame == "detector"),
+        reference=scenario.focal_plane.reference,
+        match_radius=table.match_radius,
+        gains=section.gains,
+        has_floor=section.error_floor != 0,
+        groupings={key: column for key, column in groupings.items() if column},
+    )
+    return read_catalogue(tables, reading, files)
+
+
+def calibrate(catalogue: Catalogue, scenario: Scenario) -> list[GroupFit]:
+    """One fit for each group of usable rows."""
+    frame, labels = catalogue.frame, catalogue.labels
+    options = build.fit_options(scenario.fit, len(frame.names), frame.reference)
+    groups = _groups(catalogue)
+    _check(catalogue, scenario, groups, options.basis.size)
+    found = []
+    for index, (label, rows) in enumerate(groups.items()):
+        source = labels["source"].codes[rows]
+        data = Observations(
+            source,
+            labels["zero_points"].codes[rows] if options.zero_points else source,
+            *(
+                getattr(catalogue, name)[rows]
+                for name in ("detector", "x", "y", "time", "counts", "variance")
+            ),
+        )
+        found.append(GroupFit(catalogue, index, label, rows, fit(data, options)))
+    return found
+
+
+def _groups(catalogue: Catalogue) -> dict[str | None, Ints]:
+    """Each group's usable rows, sorted by source."""
+    rows = np.flatnonzero(catalogue.reason == 0).astype(np.int32)
+    rows = rows[np.argsort(catalogue.labels["source"].codes[rows], kind="stable")]
+    by = catalogue.labels.get("by")
+    if by is None:
+        return {None: rows}
+    codes = by.codes[rows]
+    present = np.unique(codes)
+    if len(present) > limits.GROUPS:
+        raise InputError(
+            f"fit.by: the column has {len(present):,} values, past the limit of "
+            f"{limits.GROUPS:,}; bin it first"
+        )
+    return {
+        str(name): rows[codes == code]
+        for name, code in zip(by.texts[present], present, strict=True)
+    }
+
+
+def _check(
+    catalogue: Catalogue, scenario: Scenario, groups: dict[str | None, Ints], terms: int
+) -> None:
+    section = scenario.fit
+    has_errors = any(role in catalogue.mapping for role in UNCERTAINTIES)
+    if section.weights == "model" and not (
+        has_errors and measurement(catalogue.mapping) == "counts"
+    ):
+        raise InputError("fit.weights: model needs counts and their variance; use observed")
+    if (
+        section.solver == "alternating"
+        and ALTERNATING_BYTES * terms * len(catalogue.x) > limits.SURVEY_BYTES
+    ):
+        raise InputError(
+            "fit.solver: alternating would need too much memory for this table; use newton"
+        )
+    if zero_points := catalogue.labels.get("zero_points"):
+        count = max(
+            np.count_nonzero(np.bincount(zero_points.codes[rows])) for rows in groups.values()
+        )
+        if count > limits.ZERO_POINTS:
+            raise InputError(
+                f"fit.zero_points: '{section.zero_points}' has {count:,} values, past the limit "
+                f"of {limits.ZERO_POINTS:,}; group by a coarser column"
+            )
+        if count == 1:
+            raise InputError(
+                f"fit.zero_points: '{section.zero_points}' has only one value; "
+                "name the column that tells the exposures apart"
+            )

@@ -1,0 +1,261 @@
+"""The four kinds of chunked run: what each computes, and what it makes of the whole."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from selfcal_cli.analysis.pulls import Pulls
+from selfcal_cli.analysis.summary import summarise
+from selfcal_cli.campaign.output import Findings
+from selfcal_cli.campaign.work import CATALOGS, Analysis, Task
+from selfcal_cli.errors import InputError, listing
+from selfcal_cli.inference.fitting import fit
+from selfcal_cli.io.files import digest
+from selfcal_cli.io.results import Result, Writer
+from selfcal_cli.model.arrays import Array, Row, records
+from selfcal_cli.model.frame import Frame
+from selfcal_cli.scenario import cells
+from selfcal_cli.scenario.build import coverage
+from selfcal_cli.scenario.cells import Cell
+from selfcal_cli.scenario.document import Document, differences, flattened
+from selfcal_cli.scenario.loader import Source
+from selfcal_cli.survey.observing import noise_free, simulate
+
+VALIDATION_REALIZATIONS = 990
+EXPLAINED_CELLS = 3
+
+
+class Ensemble(ABC):
+    """A checked scenario, ready to run."""
+
+    kind: str
+    inputs: Sequence[Path] = ()
+    pulls = False
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.cells = (
+            cells.cells(source) if self.kind == "scan" else [cells.single(source, self.kind)]
+        )
+        self.store = frozenset(self.cells[0].scenario.store)
+
+    @cached_property
+    def identity(self) -> Document:
+        found = {"kind": self.kind} | cells.identity(self.source, self.cells)
+        return found | ({"input": digest(self.inputs)} if self.inputs else {})
+
+    def prefix(self, index: int) -> str:
+        return f"cells/{index}/" if self.kind == "scan" else ""
+
+    def tasks(self) -> list[Task]:
+        """One for each design, so that cells which differ only in their fit share the surveys."""
+        groups: dict[int, list[int]] = {}
+        for index, cell in enumerate(self.cells):
+            groups.setdefault(id(cell.design), []).append(index)
+        tasks = []
+        for members in groups.values():
+            first = self.cells[members[0]]
+            analyses = tuple(self._analysis(index) for index in members)
+            realizations = range(first.scenario.realizations)
+            tasks.append(Task(first.design, realizations, analyses, self.store, self.pulls))
+        return tasks
+
+    def loaded(self, chunk: Task) -> Task:
+        """The chunk as it goes to a worker."""
+        return chunk
+
+    def finish(self, writer: Writer) -> Findings:
+        """With every part in the file, add what describes them all."""
+        for index, cell in enumerate(self.cells):
+            writer.put(
+                self.prefix(index) + "detectors", detector_table(Frame.of(cell.design.plane))
+            )
+        findings = self._findings(writer)
+        uncovered = [note for cell in self.cells for note in coverage(cell.design)]
+        return replace(findings, notes=uncovered[:1] + findings.notes)
+
+    @abstractmethod
+    def _findings(self, writer: Writer) -> Findings: ...
+
+    def _analysis(self, index: int) -> Analysis:
+        cell = self.cells[index]
+        return Analysis(self.prefix(index), cell.options, cell.thresholds)
+
+
+class Simulation(Ensemble):
+    kind = "simulate"
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self.store = frozenset({"catalogs"})
+
+    def _analysis(self, index: int) -> Analysis:
+        return Analysis("", None, ())
+
+    def _findings(self, writer: Writer) -> Findings:
+        surveys = writer.read("surveys")
+        verdict = (
+            f"Simulated {len(surveys):,} surveys, {surveys['observations'].sum():,} "
+            "observations in all."
+        )
+        return Findings([summarise(surveys)], verdict)
+
+
+class Scan(Ensemble):
+    kind = "scan"
+
+    def _findings(self, writer: Writer) -> Findings:
+        summary: list[Row] = []
+        warnings: list[str] = []
+        for index, cell in enumerate(self.cells):
+            fits = writer.read(self.prefix(index) + "fits")
+            summary.append(cell.labels | summarise(fits, cell.requirement))
+            if summary[-1]["failed"] and len(warnings) < EXPLAINED_CELLS:
+                warnings.append(self._failures(cell, fits))
+        total, failed = (sum(row[name] for row in summary) for name in ("realizations", "failed"))
+        verdict = (
+            f"{total:,} fits in {len(summary):,} cell{'s' * (len(summary) > 1)}; {failed:,} failed."
+        )
+        wanted = [
+            (c.requirement, row)
+            for c, row in zip(self.cells, summary, strict=True)
+            if c.requirement
+        ]
+        if wanted:
+            met = sum(row["share"] >= requirement.confidence for requirement, row in wanted)
+            verdict += f" The requirement is met in {met} of {len(wanted)}."
+        return Findings(summary, verdict, warnings=warnings)
+
+    def _failures(self, cell: Cell, fits: Array) -> str:
+        failed = fits["realization"][fits["status"] != b"ok"]
+        where = f"{cells.describe(cell.labels)}: " if cell.labels else ""
+        reason = why_failed(cell, int(failed[0]))
+        return (
+            f"{where}{len(failed)} of {len(fits)} fits failed. In realization {failed[0]}, {reason}"
+        )
+
+
+class Refit(Scan):
+    """`fit` on the output of `simulate`."""
+
+    kind = "fit"
+
+    def __init__(self, path: Path, changes: Source) -> None:
+        with Result(path) as result:
+            if result.kind != "simulate":
+                raise InputError(
+                    f"{path}: is the result of `{result.kind}`; "
+                    "`fit` takes the output of `simulate`, or tables"
+                )
+            made = Source(result.value("scenario_as_written"), str(path))
+            sizes = result.read("surveys")["observations"]
+            if sizes.sum() != result.length("observations"):
+                raise InputError(
+                    f"{path}: /observations no longer matches /surveys; simulate it again"
+                )
+        self.inputs, self._offsets = (path,), np.concatenate([[0], sizes.cumsum()])
+        super().__init__(made.overridden(flattened(changes.document).items()))
+        self.store |= {"fits", "covariances"}
+        before, after = (
+            s.checked().model_dump(include=cells.SURVEY_KEYS) for s in (made, self.source)
+        )
+        if changed := [
+            d for d in differences(before, after) if not d.startswith("focal_plane.reference")
+        ]:
+            raise InputError(
+                f"{path}: was simulated with other values of {listing(changed, 6)}; "
+                "leave those keys out, or simulate again"
+            )
+
+    def loaded(self, chunk: Task) -> Task:
+        rows = slice(
+            self._offsets[chunk.realizations.start], self._offsets[chunk.realizations.stop]
+        )
+        with Result(self.inputs[0]) as result:
+            return replace(chunk, stored=result.read("observations", rows))
+
+    def _findings(self, writer: Writer) -> Findings:
+        writer.describe(frame=Frame.of(self.cells[0].design.plane).to_plain())
+        with Result(self.inputs[0]) as result:
+            for name in CATALOGS if "catalogs" in self.store else ():
+                for slab in result.slabs(name):
+                    writer.append(name, slab)
+        findings = super()._findings(writer)
+        (row,) = findings.summary
+        return replace(findings, passed=row["realizations"] > 1 or not row["failed"])
+
+
+class Validation(Ensemble):
+    kind = "validate"
+    pulls = True
+
+    def __init__(self, source: Source) -> None:
+        from selfcal_cli.analysis.validation import MIN_REALIZATIONS
+
+        super().__init__(source.with_defaults({"realizations": VALIDATION_REALIZATIONS}))
+        if (count := self.cells[0].scenario.realizations) < MIN_REALIZATIONS:
+            raise InputError(
+                f"{source.origin}: realizations: {count} are too few to test; use at "
+                f"least {MIN_REALIZATIONS}"
+            )
+
+    def _findings(self, writer: Writer) -> Findings:
+        from selfcal_cli.analysis import validation
+
+        (cell,) = self.cells
+        followed = Pulls(cell.design, cell.options, noise_free(cell.design, 0).observations)
+        tests = validation.pull_tests(followed.names, writer.slabs("pulls"))
+        writer.put("pull_tests", tests)
+        fits, tuned = writer.read("fits"), cell.options.error_floor == "auto"
+        summary = validation.verdicts(fits, tests, test_chi2=not tuned)
+        notes, problems = [], []
+        if followed.true_coefficients is None:
+            notes.append("the coefficients are skipped: the truth and the fit differ in form")
+        if tuned:
+            notes.append("chi2 is skipped: error_floor: auto tunes it")
+        if len(failed := fits["realization"][fits["status"] != b"ok"]):
+            reason = why_failed(cell, int(failed[0]), geometry=0)
+            problems.append(f"{len(failed)} of {len(fits)} fits failed: {reason}")
+        count = sum(row["tests"] for row in summary)
+        wrong = dict.fromkeys(row["quantity"] for row in summary if not row["passed"])
+        verdict = (
+            f"FAILED: {listing(wrong)}."
+            if wrong
+            else f"PASSED: all {count} tests agree with an unbiased fit and correct errors."
+        )
+        verdict += f" Chance alone fails at most {validation.FALSE_ALARMS:.0%} of validations."
+        if wrong and not problems and followed.true_coefficients is None:
+            problems.append(
+                "the fit may be unable to represent the truth; raise fit.degree, or match fit.basis"
+            )
+        elif list(wrong) == ["rates"] and cell.options.weights == "observed":
+            problems.append(
+                "weighting by the observed counts biases faint rates; try fit.weights: model"
+            )
+        return Findings(summary, verdict, not wrong, problems, notes=notes)
+
+
+def why_failed(cell: Cell, realization: int, geometry: int | None = None) -> str:
+    """The diagnosis of one realization's fit, made again from its seed."""
+    from selfcal_cli.inference.diagnosis import failure
+    from selfcal_cli.survey.observing import with_counts
+
+    design = cell.design
+    if geometry is None:
+        survey = simulate(design, realization)
+    else:
+        survey = with_counts(noise_free(design, geometry), design, realization)
+    return failure(fit(survey.observations, cell.options), design.plane.names)[0]
+
+
+def detector_table(frame: Frame) -> Array:
+    """The detectors, in the order of /gains; their edges are NaN if they have no place."""
+    count = len(frame.names)
+    edges = frame.plane.boxes.reshape(count, 4).T if frame.placed else np.full((4, count), np.nan)
+    columns = {"detector": np.arange(count), "name": frame.names}
+    columns["reference"] = np.arange(count) == frame.reference
+    return records(columns | dict(zip(("x_min", "x_max", "y_min", "y_max"), edges, strict=True)))

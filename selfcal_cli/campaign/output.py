@@ -1,0 +1,84 @@
+"""Whose output a file is: the header that records a run, and the rule against mixing runs."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from selfcal_cli.errors import InputError, listing
+from selfcal_cli.io.files import check_output
+from selfcal_cli.io.results import Result, Writer
+from selfcal_cli.model.arrays import Row, from_rows
+from selfcal_cli.scenario.document import Document, differences, files_of
+from selfcal_cli.scenario.loader import Source
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where a run goes, and how the user asked for it."""
+
+    path: Path
+    command: str = ""
+    force: bool = False
+    quiet: bool = False
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a run has to say. It is kept in the file, so that a rerun says the same."""
+
+    summary: list[Row]
+    verdict: str
+    passed: bool = True
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def write(self, writer: Writer) -> None:
+        writer.put("summary", from_rows(self.summary))
+        writer.describe(**{name: value for name, value in vars(self).items() if name != "summary"})
+
+
+def header(source: Source, identity: Document, target: Target) -> dict[str, Any]:
+    """The root attributes that every kind of result has."""
+    return {
+        "kind": identity["kind"],
+        "command": target.command,
+        "scenario": source.checked().model_dump(),
+        "scenario_as_written": source.document,
+        "identity": identity,
+    }
+
+
+def fingerprint(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def is_finished(
+    target: Target, source: Source, identity: Document, inputs: Iterable[Path] = ()
+) -> bool:
+    """Whether the output already holds this very run. Anything else there is refused."""
+    check_output(target.path, [*inputs, *map(Path, [source.origin, *files_of(source.document)])])
+    if target.force or not target.path.exists():
+        return False
+    try:
+        with Result(target.path) as result:
+            found = result.value("identity")
+    except InputError as error:
+        reason = str(error).partition(";")[0]
+        raise InputError(f"{reason}; choose another output, or add --force to replace it") from None
+    if found != identity:
+        raise another_run(target.path, found, identity)
+    return True
+
+
+def another_run(path: Path, found: Document, wanted: Document) -> InputError:
+    changes = differences(found, wanted)
+    changes = [text for text in changes if not text.startswith("cells ")] or changes
+    what = f"it differs in {listing(changes, 8)}" if found else "its description is missing"
+    return InputError(
+        f"{path}: belongs to another run: {what}; choose another output, or add --force "
+        "to replace it"
+    )

@@ -1,0 +1,108 @@
+"""The one mechanism behind crash safety, resuming and clusters: parts, then their assembly."""
+
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+from selfcal_cli.campaign import chunks, output
+from selfcal_cli.campaign.ensembles import Ensemble
+from selfcal_cli.campaign.output import Target
+from selfcal_cli.campaign.progress import progress, say
+from selfcal_cli.campaign.work import VERSIONS, Task
+from selfcal_cli.campaign.workers import Workers, results
+from selfcal_cli.errors import InputError
+from selfcal_cli.io.parts import Parts
+from selfcal_cli.io.results import writing
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """An ensemble, bound to its output."""
+
+    ensemble: Ensemble
+    target: Target
+    chunks: list[Task]
+    parts: Parts
+    description: dict[str, object]
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, target: Target) -> "Run":
+        pieces = chunks.split(ensemble.tasks())
+        description = ensemble.identity | {"version": VERSIONS}
+        cuts = [(piece.realizations.start, piece.analyses[0].prefix) for piece in pieces]
+        parts = Parts(target.path, output.fingerprint([description, cuts]))
+        return cls(ensemble, target, pieces, parts, description)
+
+    def is_finished(self) -> bool:
+        """Whether nothing is left to do. An output or parts of another run are refused."""
+        ensemble, target = self.ensemble, self.target
+        if output.is_finished(target, ensemble.source, ensemble.identity, ensemble.inputs):
+            return True
+        if not target.force:
+            for found in self.parts.others().values():
+                raise output.another_run(self.parts.folder, found, self.description)
+        return False
+
+    def execute(self, workers: Workers, shard: tuple[int, int] | None = None) -> bool:
+        """Compute what is missing and, unless this is a shard, assemble. Is the output whole?"""
+        if self.is_finished():
+            self._tell(f"{self.target.path} is already complete; --force computes it again")
+            return True
+        for fingerprint in self.parts.others() if self.target.force else ():
+            self.parts.discard(fingerprint)
+        mine = list(range(len(self.chunks)))
+        if shard:
+            mine = chunks.shard(map(chunks.cost, self.chunks), *shard)
+        try:
+            self.parts.begin(self.description)
+            self._compute(mine, workers)
+            if shard:
+                return False
+            self._assemble()
+        except FileNotFoundError:
+            # A second run of the same command may have finished first, and cleared the parts.
+            if not replace(self, target=replace(self.target, force=False)).is_finished():
+                raise InputError(
+                    f"{self.parts.folder}: was emptied during the run; "
+                    "run the command again, when nothing else writes to this output"
+                ) from None
+        self.parts.remove()
+        return True
+
+    def _compute(self, mine: list[int], workers: Workers) -> None:
+        for index in filter(self.parts.damaged, mine):
+            say(f"warning: {self.parts.path(index)} is damaged; computing it again")
+            self.parts.path(index).unlink(missing_ok=True)
+        missing = [index for index in mine if not self.parts.path(index).exists()]
+        total, left = (sum(_size(self.chunks[n]) for n in some) for some in (mine, missing))
+        if left < total:
+            self._tell(f"resuming: {total - left} / {total} realizations are already done")
+        if not missing:
+            return
+        work = sum(chunks.cost(self.chunks[index]) for index in missing)
+        tasks = ((index, self.ensemble.loaded(self.chunks[index])) for index in missing)
+        with (
+            workers.started(len(missing)),
+            progress(total - left, total, work, quiet=self.target.quiet) as advance,
+            closing(results(tasks)) as finished,
+        ):
+            for index, arrays in finished:
+                self.parts.write(index, arrays)
+                advance(_size(self.chunks[index]), chunks.cost(self.chunks[index]))
+
+    def _assemble(self) -> None:
+        ensemble = self.ensemble
+        header = output.header(ensemble.source, ensemble.identity, self.target)
+        # The file grows among the parts, where a killed run's leftovers are cleared with them.
+        with writing(self.target.path, header, self.parts.folder) as writer:
+            for index in range(len(self.chunks)):
+                for path, rows in self.parts.read(index).items():
+                    writer.append(path, rows)
+            ensemble.finish(writer).write(writer)
+
+    def _tell(self, message: str) -> None:
+        if not self.target.quiet:
+            say(message)
+
+
+def _size(chunk: Task) -> int:
+    return len(chunk.realizations) * len(chunk.analyses)

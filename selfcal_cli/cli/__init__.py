@@ -1,0 +1,1 @@
+"""One thin module a command. Each imports its heavy dependencies only when it runs."""

@@ -1,0 +1,43 @@
+"""selfcal fit."""
+
+from typing import Any
+
+import click
+
+from selfcal_cli.cli import options
+from selfcal_cli.errors import InputError
+
+
+@click.command(epilog=options.example("selfcal fit stars.csv --set fit.degree=4 -o fit.h5"))
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.FILE)
+@click.option(
+    "--config", "-c", "scenario", metavar="SCENARIO", help="How to read and fit the input."
+)
+@click.option(
+    "--full-covariance", is_flag=True, help="For tables: keep the covariance with the rates too."
+)
+@options.running
+@options.shard
+def fit(**given: Any) -> None:
+    """Fit your tables, or every survey in a `simulate` file.
+
+    A table has a row an observation: source, x, y, counts and variance, and optionally time,
+    exposure and detector. It may be CSV, TSV, ECSV, FITS, HDF5, VOTable or Parquet. Exits 1 if
+    the data do not determine the response.
+    """
+    from selfcal_cli.cli.running import Request
+
+    request = Request(kind="fit", **given)
+    if not request.has_tables:
+        request.execute()
+        return
+    if request.shard or request.dask:
+        raise InputError(
+            "--shard and --dask are for simulated ensembles; tables are fitted in one process"
+        )
+    from selfcal_cli.campaign.table_fit import fit_tables
+
+    fit_tables(
+        request.inputs, request.source, request.target, full_covariance=request.full_covariance
+    )
+    request.show()

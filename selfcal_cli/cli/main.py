@@ -1,0 +1,98 @@
+"""The `selfcal` command: its subcommands, and how it ends when something goes wrong."""
+
+import errno
+import os
+import signal
+from types import FrameType
+from typing import Any
+
+import click
+
+from selfcal_cli.cli import options
+from selfcal_cli.cli.apply import apply
+from selfcal_cli.cli.compare import compare
+from selfcal_cli.cli.example import example
+from selfcal_cli.cli.fit import fit
+from selfcal_cli.cli.plan import plan
+from selfcal_cli.cli.report import report
+from selfcal_cli.cli.scan import scan
+from selfcal_cli.cli.simulate import simulate
+from selfcal_cli.cli.submit import submit
+from selfcal_cli.cli.validate import validate
+from selfcal_cli.errors import InputError, printable
+from selfcal_cli.version import __version__
+
+BLAS_THREADS = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+STOP_SIGNALS = ("SIGTERM", "SIGUSR2")  # Slurm's and LSF's notice that a job is about to be killed
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class _Stopped(KeyboardInterrupt):
+    """A scheduler's signal, which ends a run as Ctrl-C does."""
+
+
+class _Program(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[options.ARGUMENTS] = list(args)
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        code = 2
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            message = f"error: {error}"
+        except BrokenPipeError:
+            raise  # click ends quietly when a reader such as `head` has left
+        except OSError as error:
+            remedy = "check the path and its permissions"
+            if error.errno in _DISK_FULL:
+                remedy = "free some space and run the same command again; finished work is kept"
+            where = f"{error.filename}: " if error.filename else ""
+            message = f"error: {where}{error.strerror or error}; {remedy}"
+        except MemoryError:
+            message = "error: out of memory; allow more, or use fewer --jobs or a smaller problem"
+        except KeyboardInterrupt as stop:
+            code = 128 + (stop.args[0] if isinstance(stop, _Stopped) else signal.SIGINT)
+            message = "stopped; the same command goes on from any finished chunks"
+        click.echo(printable(message), err=True)
+        raise click.exceptions.Exit(code)
+
+
+@click.group(
+    cls=_Program,
+    commands=[simulate, fit, validate, scan, plan, apply, report, compare, submit, example],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog=options.example(
+        "selfcal scan quickstart -o quick.h5", "selfcal report quick.h5 -o report"
+    ),
+)
+@click.version_option(__version__, prog_name="selfcal", message="%(prog)s %(version)s")
+def program() -> None:
+    """Relative flux self-calibration of survey instruments.
+
+    Exits 0 when done, 1 when the science says no, and 2 on bad input.
+    """
+
+
+def _stop(number: int, _: FrameType | None) -> None:
+    raise _Stopped(number)
+
+
+def main() -> None:
+    """The entry point."""
+    # Before NumPy loads: these matrices are too small for threads to pay, and results must not
+    # depend on their number.
+    os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
+    for name in STOP_SIGNALS:
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), _stop)
+    program(prog_name="selfcal")

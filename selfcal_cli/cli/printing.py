@@ -1,0 +1,59 @@
+"""Results to stdout, everything else to stderr, and the exit code."""
+
+import json
+import math
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from selfcal_cli.errors import printable
+from selfcal_cli.io.results import Result
+from selfcal_cli.report import terminal
+from selfcal_cli.report.views import views
+
+
+def tell(kind: str, messages: Iterable[str]) -> None:
+    for message in messages:
+        click.echo(printable(f"{kind}: {message}"), err=True)
+
+
+def print_json(**document: Any) -> None:
+    """Strict JSON: what is not finite is null."""
+    click.echo(json.dumps(_finite(document), indent=1, allow_nan=False, default=str))
+
+
+def show(path: Path, *, quiet: bool, as_json: bool) -> None:
+    """Print a result file's summary, and exit 1 if the science says no."""
+    with Result(path) as result:
+        said = {name: result.value(name) for name in ("notes", "warnings", "problems")}
+        verdict, passed = result.text("verdict"), result.value("passed")
+        tell("note", () if quiet else said["notes"])
+        if as_json:
+            print_json(
+                output=path,
+                kind=result.kind,
+                summary=result.summary,
+                verdict=verdict,
+                passed=passed,
+                **said,
+            )
+        else:
+            for view in views(result):
+                click.echo(terminal.render(view) + "\n")
+            click.echo(textwrap.fill(verdict, terminal.WIDTH))
+            click.echo(f"Result: {click.format_filename(path)}")
+    tell("warning", said["warnings"])
+    tell("problem", said["problems"])
+    if not passed:
+        raise click.exceptions.Exit(1)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,41 @@
+"""selfcal report."""
+
+from pathlib import Path
+
+import click
+
+from selfcal_cli.cli import options
+
+
+@click.command(epilog=options.example("selfcal report quick.h5 -o report --pdf"))
+@click.argument("result", type=options.FILE)
+@click.option(
+    "--output",
+    "-o",
+    type=options.FILE,
+    metavar="DIR",
+    help="The report's folder.  [default: RESULT-report]",
+)
+@click.option("--pdf", is_flag=True, help="Also write each figure as PDF.")
+@options.force
+@options.printing
+def report(
+    *, result: Path, output: Path | None, pdf: bool, force: bool, quiet: bool, as_json: bool
+) -> None:
+    """Draw any result: a page, its figures, and tables.
+
+    Writes index.html, a PNG of each figure, summary.csv and summary.tex.
+    """
+    from selfcal_cli.cli import printing
+    from selfcal_cli.io.results import Result
+
+    with Result(result) as opened:
+        from selfcal_cli.report.folder import write_report
+
+        folder = output or Path(f"{result.stem}-report")
+        page, remarks = write_report(opened, folder, pdf=pdf, force=force)
+        printing.tell("note", () if quiet else remarks)
+        if as_json:
+            printing.print_json(output=folder, page=page, summary=opened.summary)
+        else:
+            click.echo(f"Report: {page}")

@@ -1,0 +1,100 @@
+"""What the commands that run a scenario share: from their options to a printed result."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import click
+
+from selfcal_cli.campaign import ensembles
+from selfcal_cli.campaign.output import Target
+from selfcal_cli.campaign.runner import Run
+from selfcal_cli.campaign.workers import Workers
+from selfcal_cli.cli import options, printing
+from selfcal_cli.errors import InputError
+from selfcal_cli.io import results
+from selfcal_cli.scenario.loader import Source, load
+
+_ENSEMBLES = {
+    kind.kind: kind for kind in (ensembles.Simulation, ensembles.Validation, ensembles.Scan)
+}
+CHUNKED = (*_ENSEMBLES, "fit")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """A command's parsed options."""
+
+    kind: str
+    scenario: str | None
+    output: Path | None
+    settings: tuple[str, ...]
+    jobs: int | None
+    dask: str | None
+    force: bool
+    quiet: bool
+    as_json: bool
+    shard: tuple[int, int] | None = None
+    inputs: tuple[Path, ...] = field(default=())
+    full_covariance: bool = False
+
+    @property
+    def source(self) -> Source:
+        return load(self.scenario, self.settings)
+
+    @property
+    def target(self) -> Target:
+        named = self.inputs[0] if self.inputs else Path(self.scenario or "")
+        stem = Path(named.name.removesuffix(".gz")).stem.removesuffix("-simulate")
+        path = self.output or Path(f"{stem}-{self.kind}.h5")
+        return Target(path, options.command_line(), self.force, self.quiet)
+
+    @property
+    def workers(self) -> Workers:
+        if self.dask and self.jobs:
+            raise InputError(
+                "--jobs and --dask exclude each other: the cluster has its own workers"
+            )
+        return Workers(self.jobs, self.dask)
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether the inputs are users' tables, and not a result file."""
+        if not self.inputs or (
+            (self.scenario is not None or self.settings) and self.source.checked().table.path
+        ):
+            return bool(self.inputs)
+        found = [path for path in self.inputs if results.is_result(path)]
+        if found and len(self.inputs) > 1:
+            raise InputError(f"{found[0]}: is a selfcal result; fit it alone, without other inputs")
+        return not found
+
+    def run(self) -> Run:
+        """The chunked run, checked and not yet started."""
+        if self.kind != "fit":
+            return Run.of(_ENSEMBLES[self.kind](self.source), self.target)
+        if self.full_covariance:
+            raise InputError(
+                "--full-covariance: is for tables; for one simulated survey use "
+                "simulate() and fit() of the Python API"
+            )
+        return Run.of(ensembles.Refit(self.inputs[0], self.source), self.target)
+
+    def execute(self) -> None:
+        """Compute the run, or this shard of it, and print what there is to print."""
+        run = self.run()
+        if run.execute(self.workers, self.shard):
+            self.show()
+            return
+        assert self.shard
+        name = f"{self.shard[0]}/{self.shard[1]}"
+        if self.as_json:
+            printing.print_json(
+                output=run.target.path, summary=[], shard=name, parts=run.parts.folder
+            )
+        else:
+            click.echo(
+                f"Shard {name} is done. Run the command without --shard to assemble the result."
+            )
+
+    def show(self) -> None:
+        printing.show(self.target.path, quiet=self.quiet, as_json=self.as_json)

@@ -1,0 +1,140 @@
+"""The look that all figures share, and the panels that several of them use."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from selfcal_cli.errors import printable
+from selfcal_cli.model.arrays import Floats
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+BLUE, RED, GREEN = COLOURS[:3]
+NO_DATA = "#d9d9d9"
+FIELD = (-1.0, 1.0, -1.0, 1.0)
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.frameon": False,
+    "axes.prop_cycle": f"cycler(color={COLOURS})",
+    "text.parse_math": False,  # so that a user's $ is a dollar; formulas are set in Unicode
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "savefig.dpi": 150,
+    "pdf.fonttype": 42,
+}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """`name` is the stem of its files."""
+
+    name: str
+    caption: str
+    figure: Figure
+
+
+def panels(
+    count: int, columns: int | None = None, size: tuple[float, float] = (3.7, 3.0), **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels of `size` inches each."""
+    columns = min(columns or 3, count)
+    rows = math.ceil(count / columns)
+    figure = Figure((max(size[0] * columns, 4.6), size[1] * rows + 0.3), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def text(words: object, width: int = 40) -> str:
+    """A user's text, as a label."""
+    words = printable(str(words)).replace("\n", " ")
+    return words if len(words) <= width else words[: width - 1] + "…"
+
+
+def legend(figure: Figure, axes: list[Axes]) -> None:
+    """One legend below the panels, where it hides nothing."""
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        longest = max(map(len, entries))
+        columns = max(int(figure.get_figwidth() / (0.55 + 0.075 * longest)), 1)
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+
+
+def log_scale(ax: Axes, which: str) -> None:
+    """A logarithmic axis with plain numbers."""
+    getattr(ax, f"set_{which}scale")("log")
+    axis = getattr(ax, f"{which}axis")
+    low, high = axis.get_data_interval()
+    decades = math.log10(high / max(low, axis.get_minpos())) if high > 0 else 9
+    steps = (
+        (1, 1.5, 2, 3, 5, 7)
+        if decades < 0.8
+        else (1, 2, 5)
+        if decades < 1.5
+        else (1, 3)
+        if decades < 2.4
+        else (1,)
+    )
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def field_axes(ax: Axes, aspect: float = 1.0) -> None:
+    """Axes in field coordinates; `aspect` is the field's height over its width."""
+    ax.set(xlabel="x [field half-widths]", ylabel="y [field half-heights]", aspect=aspect)
+    ax.set(xlim=(-1, 1), ylim=(-1, 1), xticks=np.linspace(-1, 1, 5), yticks=np.linspace(-1, 1, 5))
+
+
+def field_map(
+    ax: Axes,
+    image: Floats,
+    label: str,
+    aspect: float = 1.0,
+    *,
+    diverging: bool = False,
+    limit: float | None = None,
+) -> None:
+    """An image of the focal plane, grey where it is NaN. A diverging one is centred on zero."""
+    finite = image[np.isfinite(image)]
+    bounds: dict[str, Any] = {}
+    if diverging:
+        limit = limit or float(np.abs(finite).max(initial=0)) or 1.0
+        bounds = {"vmin": -limit, "vmax": limit}
+    colours = colormaps["RdBu_r" if diverging else "viridis"].with_extremes(bad=NO_DATA)
+    shown = ax.imshow(
+        image, colours, origin="lower", extent=FIELD, interpolation="nearest", **bounds
+    )
+    field_axes(ax, aspect)
+    beyond = limit is not None and np.abs(finite).max(initial=0) > limit
+    bar = ax.inset_axes((1.04, 0, 0.05, 1))
+    ax.figure.colorbar(shown, cax=bar, label=label, extend="both" if beyond else "neither")
+
+
+def pull_histogram(
+    ax: Axes, pulls: Floats, title: str, label: str = "(truth − fit) / error"
+) -> None:
+    """Pulls against the unit Gaussian. The outer bins take whatever lies beyond them."""
+    pulls = pulls[np.isfinite(pulls)]
+    reach = max(5.0, float(np.quantile(np.abs(pulls), 0.98)) if len(pulls) else 0)
+    bins, t = np.linspace(-reach, reach, 41), np.linspace(-reach, reach, 401)
+    ax.hist(pulls.clip(-reach, reach), bins.tolist(), color=BLUE, alpha=0.7, label="pulls")
+    expected = len(pulls) * (bins[1] - bins[0]) * np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi)
+    ax.plot(t, expected, color=RED, label="unit Gaussian")
+    moments = f"\nmean {pulls.mean():.2f}, width {pulls.std(ddof=1):.2f}" if len(pulls) > 1 else ""
+    ax.set(xlabel=label, ylabel="number", title=title + moments)
+
+
+def nothing(ax: Axes, why: str = "no fit succeeded") -> None:
+    ax.text(0.5, 0.5, why, ha="center", va="center", transform=ax.transAxes, color="#555555")

@@ -1,0 +1,123 @@
+"""Figures of one simulated survey, and of a fitted response."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+
+from selfcal_cli.model.focal_plane import FocalPlane
+from selfcal_cli.model.frame import Flat
+from selfcal_cli.report.drawing import BLUE, RED, Plot, field_axes, field_map, legend, panels
+from selfcal_cli.survey.observing import Design, Survey
+from selfcal_cli.survey.patterns import Pointings, rotated
+
+PIXELS = 240
+MAX_POINTS = 20_000
+
+
+def survey_plot(design: Design, survey: Survey, name: str, about: str) -> Plot:
+    """The sky with the exposures' footprints, and the observations on the focal plane."""
+    figure, (on_sky, on_plane) = panels(2, size=(4.6, 4.4))
+    sky, data = survey.sky, survey.observations
+    some = slice(None, None, len(sky.xi) // MAX_POINTS + 1)
+    area = (
+        12
+        * np.sqrt(sky.rate[some] / design.sky.bright_rate)
+        * min(1, (1000 / max(len(sky.xi[some]), 1)) ** 0.7)
+    )
+    on_sky.scatter(
+        sky.xi[some],
+        sky.eta[some],
+        area,
+        "k",
+        linewidths=0,
+        label="sources (larger if brighter)",
+        rasterized=True,
+    )
+    footprints(on_sky, design.plane, survey.pointings)
+    on_sky.set_title(f"{len(sky.xi):,} sources, {design.exposures:,} exposures")
+
+    some = slice(None, None, len(data) // MAX_POINTS + 1)
+    size = float(np.clip(6000 / max(len(data.x[some]), 1), 1, 8))
+    on_plane.scatter(
+        data.x[some], data.y[some], size, BLUE, linewidths=0, label="observations", rasterized=True
+    )
+    outlines = [
+        [(x0, y0), (x1, y0), (x1, y1), (x0, y1)] for (x0, x1), (y0, y1) in design.plane.boxes
+    ]
+    on_plane.add_collection(
+        PolyCollection(outlines, facecolors="none", edgecolors="k", linewidths=0.6)
+    )
+    field_axes(on_plane, aspect(design.plane))
+    on_plane.set_title(f"{len(data):,} observations")
+    legend(figure, [on_sky, on_plane])
+    return Plot(
+        name,
+        f"The sky and the exposures, and where the sources fall on the focal plane: {about}.",
+        figure,
+    )
+
+
+def footprints(ax: Axes, plane: FocalPlane, pointings: Pointings) -> None:
+    """Each exposure's outline and centre, in sky units."""
+    x, y = (np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) * plane.half_size[:, None])[:, None]
+    x, y = rotated(x, y, pointings.roll[:, None])
+    corners = np.stack([x + pointings.xi[:, None], y + pointings.eta[:, None]], axis=2)
+    alpha = float(np.clip(4 / np.sqrt(len(corners)), 0.15, 0.9))
+    ax.add_collection(
+        PolyCollection(
+            list(corners), facecolors="none", edgecolors=RED, linewidths=0.7, alpha=alpha
+        )
+    )
+    ax.plot(
+        pointings.xi,
+        pointings.eta,
+        "+",
+        color=RED,
+        ms=4 if len(corners) < 200 else 1.5,
+        label="pointings, with their footprints",
+    )
+    unit = f"units of {plane.arcsec / 3600:.3g}°" if plane.arcsec else "field half-widths"
+    ax.set(xlabel=f"ξ [{unit}]", ylabel=f"η [{unit}]", aspect=1)
+    ax.autoscale_view()
+
+
+def truth_plot(design: Design, name: str, about: str) -> Plot:
+    figure, (ax,) = panels(1, size=(4.6, 3.4))
+    field_map(
+        ax, 100 * (1 - design.true_image(PIXELS)), "1 − f [%]", aspect(design.plane), diverging=True
+    )
+    ax.set_title("true response")
+    return Plot(name, f"The true response, gains included, as 1 − f: {about}.", figure)
+
+
+def response_plot(flat: Flat, design: Design | None, name: str, about: str) -> Plot:
+    """1 - f and its error and, if the truth is known, the residual in units of that error."""
+    response, error = flat.image(PIXELS)
+    hidden = flat.extrapolated(*flat.pixels(PIXELS)[:2])
+    response[hidden] = error[hidden] = np.nan
+    shape = aspect(flat.frame.plane) if len(flat.frame.plane) > 1 else _extent_aspect(flat)
+    figure, axes = panels(3 if design else 2, size=(4.0, 3.0) if design else (4.8, 3.6))
+    field_map(axes[0], 100 * (1 - response), "1 − f [%]", shape, diverging=True)
+    field_map(axes[1], 100 * error, "error of f [%]", shape)
+    axes[0].set_title("fitted response")
+    axes[1].set_title("its error")
+    caption = f"The fitted response and its error: {about}. It is 1 at the origin by definition."
+    if design:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pulls = (design.true_image(PIXELS) - response) / error
+        field_map(axes[2], pulls, "(f − fit) / error", shape, diverging=True)
+        axes[2].set_title("residual from the truth")
+    if flat.hull is not None:
+        caption += " Grey: no detector, or beyond the outline of the sources."
+    if not flat.frame.placed:
+        caption += " The detectors have no known place, so their gains are left out."
+    return Plot(name, caption, figure)
+
+
+def aspect(plane: FocalPlane) -> float:
+    return float(plane.half_size[1] / plane.half_size[0])
+
+
+def _extent_aspect(flat: Flat) -> float:
+    width, height = np.abs(np.diff(flat.frame.field_extent)[:, 0])
+    return float(np.clip(height / width, 0.4, 2.5))

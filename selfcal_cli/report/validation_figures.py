@@ -1,0 +1,94 @@
+"""Figures of a validation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from selfcal_cli.analysis.pulls import FIELD
+from selfcal_cli.analysis.validation import FALSE_ALARMS
+from selfcal_cli.io.results import Result
+from selfcal_cli.model.arrays import Array, decoded
+from selfcal_cli.report import drawing
+from selfcal_cli.report.drawing import BLUE, RED, Plot, legend, panels, text
+
+# The paper's examples, where they exist.
+EXAMPLES = {"rates": "r_2", "coefficients": "q_4"}
+
+
+def validation_plots(result: Result) -> Iterator[Plot]:
+    fits, tests = result.read("fits"), result.read("pull_tests")
+    good = fits[(fits["status"] == b"ok") & (fits["ndof"] > 0)]
+    yield Plot(
+        "chi2",
+        "The minimum of chi2 in each realization, against its expected distribution.",
+        _chi2(good),
+    )
+    if not len(good) or not len(tests):
+        return
+    families, names = decoded(tests["family"]), decoded(tests["name"])
+    chosen = []
+    for family in dict.fromkeys(families):
+        members = np.flatnonzero(families == family)
+        if family != FIELD:
+            chosen.append(members[(names[members] == EXAMPLES.get(family)).argmax()])
+    pulls = np.concatenate([slab[:, chosen] for slab in result.slabs("pulls")])
+    figure, axes = panels(len(chosen), 2 if len(chosen) == 4 else 3)
+    for ax, column, values in zip(axes, chosen, pulls.T, strict=True):
+        drawing.pull_histogram(
+            ax, values, text(f"{families[column].partition(' at')[0]}: {names[column]}")
+        )
+    legend(figure, axes)
+    yield Plot(
+        "pulls", "The pulls of one quantity of each kind, against the unit Gaussian.", figure
+    )
+    caption = (
+        "The mean and width of every quantity's pulls. The band holds 68% of those of a correct "
+        "fit; a point beyond the dashed lines fails the validation."
+    )
+    count = sum(row["tests"] for row in result.summary)
+    yield Plot("pull-summary", caption, _at_a_glance(tests, len(good), count))
+
+
+def _chi2(fits: Array) -> Figure:
+    figure, (ax,) = panels(1, size=(5.2, 3.4))
+    ax.set(xlabel="χ²", ylabel="realizations")
+    if not len(fits):
+        drawing.nothing(ax)
+        return figure
+    ndof = int(np.median(fits["ndof"]))
+    low, high = stats.chi2.interval(0.9999, ndof)
+    bins = np.linspace(min(low, fits["chi2"].min()), max(high, fits["chi2"].max()), 41)
+    t = np.linspace(bins[0], bins[-1], 1000)
+    ax.hist(fits["chi2"], bins.tolist(), color=BLUE, alpha=0.7, label="fits")
+    expected = len(fits) * (bins[1] - bins[0]) * stats.chi2.pdf(t, ndof)
+    ax.plot(t, expected, color=RED, label=f"χ² distribution, Ndof = {ndof}")
+    ax.set_title(
+        f"mean {fits['chi2'].mean():.1f}, width {fits['chi2'].std():.1f} (expected "
+        f"{ndof}, {np.sqrt(2 * ndof):.1f})"
+    )
+    legend(figure, [ax])
+    return figure
+
+
+def _at_a_glance(tests: Array, realizations: int, count: int) -> Figure:
+    figure, axes = panels(2, 1, (9.0, 2.4), sharex=True)
+    families, freedom = decoded(tests["family"]), max(realizations - 1, 1)
+    for ax, name in zip(axes, ("mean", "width"), strict=True):
+        band, bounds = (
+            stats.norm.interval(level, scale=realizations**-0.5)
+            if name == "mean"
+            else np.sqrt(np.array(stats.chi2.interval(level, freedom)) / freedom)
+            for level in (0.6827, 1 - FALSE_ALARMS / count)
+        )
+        for family in dict.fromkeys(families):
+            members = np.flatnonzero(families == family)
+            ax.plot(members, tests[name][members], "o", ms=3.5, label=family)
+        ax.axhspan(*band, color="#000000", alpha=0.08, lw=0)
+        for bound in bounds:
+            ax.axhline(bound, color="k", ls="--", lw=0.8)
+        ax.set_ylabel(f"pull {name} [σ]")
+    axes[1].set_xlabel("quantity, in the order of /pull_tests")
+    legend(figure, axes)
+    return figure
