@@ -45,7 +45,8 @@ class Scorer:
         sides = np.diff(plane.boxes)[..., 0]
         points = np.maximum(np.ceil(sides.max(axis=0) / SPACING).astype(int) + 1, MIN_POINTS)
         self._xs, self._ys = (
-            np.linspace(*plane.boxes[:, axis].T, points[axis], axis=1) for axis in (0, 1)
+            np.linspace(plane.boxes[:, n, 0], plane.boxes[:, n, 1], points[n], axis=1)
+            for n in (0, 1)
         )
         shape = (len(plane), points[1], points[0])
         self.x = np.broadcast_to(self._xs[:, None, :], shape).ravel()

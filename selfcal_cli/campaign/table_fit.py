@@ -115,8 +115,7 @@ def _write_observations(writer: Writer, catalogue: Catalogue, groups: list[Group
 
 
 def _findings(writer: Writer, catalogue: Catalogue, groups: list[GroupFit]) -> Findings:
-    basics = [(g.index, g.fit.status, g.fit.chi2, g.fit.ndof, g.fit.iterations) for g in groups]
-    columns = fit_columns(*map(np.array, zip(*basics, strict=True)))
+    columns = fit_columns(range(len(groups)), [group.fit for group in groups])
     columns |= {
         name: np.array([g.statistics[name] for g in groups]) for name in groups[0].statistics
     }

@@ -3,6 +3,7 @@
 Workers import this module alone, so it must stay clear of YAML, pydantic, h5py and astropy.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,12 +21,12 @@ from selfcal_cli.inference.fitting import Fit, fit
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.arrays import Array, records
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.survey.observing import Design, Survey, noise_free, simulate, with_counts
+from selfcal_cli.survey.observing import Design, Survey, noise_free, with_counts
 from selfcal_cli.version import __version__
 
 VERSIONS = f"selfcal {__version__} with NumPy {np.__version__}"
 CATALOGS = ("sources", "exposures", "observations")
-STATUS = "S13"
+BATCH_OBSERVATIONS = 20_000
 _MEASURED = ("detector", "x", "y", "time", "counts", "variance")
 
 
@@ -70,48 +71,41 @@ def _threadpools() -> Any:
 
 
 def _compute(task: Task) -> dict[str, Array]:
-    design = task.design
-    geometry = noise_free(design, 0) if task.pulls else None
-    scorer = Scorer(design.plane, design.truth)
-    pulls = {
-        analysis: Pulls(design, analysis.options, geometry.observations)
-        for analysis in task.analyses
-        if geometry and analysis.options
-    }
+    # Small surveys spend their time in Python and in NumPy's dispatch, which run far faster while
+    # they stay in the processor's caches. So each step is done for a batch before the next.
+    size = task.design.expected_observations + task.design.sky.count + 100
+    step = math.ceil(BATCH_OBSERVATIONS / size)
+    scorer = Scorer(task.design.plane, task.design.truth)
     pieces: dict[str, list[Array]] = defaultdict(list)
-    rows: dict[Analysis, list[tuple[Any, ...]]] = defaultdict(list)
-    for realization in task.realizations:
-        survey, catalogs = None, {}
-        if task.stored is not None:
-            data = _stored(task.stored, realization)
+    for start in range(0, len(task.realizations), step):
+        for path, rows in _batch(task, task.realizations[start : start + step], scorer):
+            pieces[path].append(rows)
+    return {path: np.concatenate(rows) for path, rows in pieces.items()}
+
+
+def _batch(task: Task, numbers: range, scorer: Scorer) -> Iterator[tuple[str, Array]]:
+    design = task.design
+    surveys: list[Survey] = []
+    if task.stored is not None:
+        data = [_stored(task.stored, number) for number in numbers]
+    else:
+        fixed = noise_free(design, 0) if task.pulls else None
+        surveys = [fixed or noise_free(design, number) for number in numbers]
+        surveys = [with_counts(s, design, n) for s, n in zip(surveys, numbers, strict=True)]
+        data = [survey.observations for survey in surveys]
+    catalogs = list(map(catalogs_of, surveys, numbers)) if "catalogs" in task.store else []
+    for analysis in task.analyses:
+        tables = [table for survey in catalogs for table in survey.items()]
+        if analysis.options is None:
+            tables.append(("surveys", _described(numbers, data)))
         else:
-            survey = (
-                with_counts(geometry, design, realization)
-                if geometry
-                else simulate(design, realization)
-            )
-            data = survey.observations
-            catalogs = catalogs_of(survey, realization) if "catalogs" in task.store else {}
-        for analysis in task.analyses:
-            kept = dict(catalogs)
-            if analysis.options is None:
-                rows[analysis].append((realization, *_described(data)))
-            else:
-                result = fit(data, analysis.options)
-                basis = analysis.options.basis
-                scores = scorer.score(basis, result.coefficients, result.gains, analysis.thresholds)
-                counts = (result.chi2, result.ndof, result.iterations)
-                rows[analysis].append((realization, result.status, *counts, *scores))
-                kept |= _kept(result, realization, task.store)
-                if survey and pulls:
-                    kept["pulls"] = pulls[analysis].of(survey, result)[None]
-            for name, values in kept.items():
-                pieces[analysis.prefix + name].append(values)
-    arrays = {path: np.concatenate(values) for path, values in pieces.items()}
-    for analysis, table in rows.items():
-        name = "fits" if analysis.options else "surveys"
-        arrays[analysis.prefix + name] = _table(analysis, table)
-    return arrays
+            fits = [fit(observations, analysis.options) for observations in data]
+            tables.append(("fits", _scored(numbers, fits, scorer, analysis.thresholds)))
+            tables += _kept(numbers, fits, task.store)
+            if task.pulls:
+                pulls = Pulls(design, analysis.options, data[0])
+                tables.append(("pulls", np.array(list(map(pulls.of, surveys, fits)))))
+        yield from ((analysis.prefix + name, rows) for name, rows in tables)
 
 
 def catalogs_of(survey: Survey, realization: int) -> dict[str, Array]:
@@ -139,50 +133,55 @@ def _stored(table: Array, realization: int) -> Observations:
     return Observations(*(rows[name].copy() for name in ("source", "exposure", *_MEASURED)))
 
 
-def _described(data: Observations) -> tuple[int, int, float]:
-    signal_to_noise = np.median(data.counts / np.sqrt(data.variance)) if len(data) else np.nan
-    return len(data.visits), len(data), float(signal_to_noise)
+def _described(numbers: range, surveys: list[Observations]) -> Array:
+    return records(
+        {
+            "realization": numbers,
+            "sources": [len(data.visits) for data in surveys],
+            "observations": [len(data) for data in surveys],
+            "snr": [
+                np.median(d.counts / np.sqrt(d.variance)) if len(d) else np.nan for d in surveys
+            ],
+        }
+    )
 
 
-def _kept(result: Fit, realization: int, store: frozenset[str]) -> Iterator[tuple[str, Array]]:
+def _scored(
+    numbers: range, fits: list[Fit], scorer: Scorer, thresholds: tuple[float, ...]
+) -> Array:
+    basis = fits[0].problem.options.basis
+    scores = np.array([scorer.score(basis, f.coefficients, f.gains, thresholds) for f in fits])
+    return records(
+        fit_columns(numbers, fits) | dict(zip(metric_names(thresholds), scores.T, strict=True))
+    )
+
+
+def _kept(numbers: range, fits: list[Fit], store: frozenset[str]) -> Iterator[tuple[str, Array]]:
+    def joined(names: tuple[str, ...], columns: list[tuple[Array, ...]]) -> Array:
+        realization = np.repeat(numbers, [len(piece[0]) for piece in columns])
+        whole = map(np.concatenate, zip(*columns, strict=True))
+        return records({"realization": realization} | dict(zip(names, whole, strict=True)))
+
     if "fits" in store:
-        rate, error = result.rates
-        yield (
-            "rates",
-            records(
-                {"realization": realization, "source": result.sources, "rate": rate, "error": error}
-            ),
-        )
-        yield "coefficients", result.coefficients[None]
-        yield "gains", result.gains[None]
-        if result.problem.options.zero_points:
-            value, error = result.zero_points
-            groups = {"realization": realization, "group": result.problem.groups}
-            yield "zero_points", records(groups | {"zero_point": value, "error": error})
+        yield "rates", joined(("source", "rate", "error"), [(f.sources, *f.rates) for f in fits])
+        yield "coefficients", np.array([f.coefficients for f in fits])
+        yield "gains", np.array([f.gains for f in fits])
+        if fits[0].problem.options.zero_points:
+            columns: list[tuple[Array, ...]] = [(f.problem.groups, *f.zero_points) for f in fits]
+            yield "zero_points", joined(("group", "zero_point", "error"), columns)
     if "covariances" in store:
-        yield "covariance", result.response.covariance[None]
+        yield "covariance", np.array([f.response.covariance for f in fits])
 
 
-def _table(analysis: Analysis, rows: list[tuple[Any, ...]]) -> Array:
-    realization, *columns = map(np.array, zip(*rows, strict=True))
-    if analysis.options is None:
-        names = ("sources", "observations", "snr")
-        return records({"realization": realization} | dict(zip(names, columns, strict=True)))
-    status, chi2, ndof, iterations, *scores = columns
-    metrics = dict(zip(metric_names(analysis.thresholds), scores, strict=True))
-    return records(fit_columns(realization, status, chi2, ndof, iterations) | metrics)
-
-
-def fit_columns(
-    realization: Array, status: Array, chi2: Array, ndof: Array, iterations: Array
-) -> dict[str, Array]:
+def fit_columns(numbers: range, fits: list[Fit]) -> dict[str, Array]:
     """The columns that every /fits table starts with."""
+    chi2, ndof = np.array([f.chi2 for f in fits]), np.array([f.ndof for f in fits])
     return {
-        "realization": realization,
-        "status": status.astype(STATUS),
+        "realization": np.array(numbers),
+        "status": np.array([f.status for f in fits], "S13"),
         "chi2": chi2,
         "ndof": ndof,
         "chi2_ndof": chi2 / np.where(ndof > 0, ndof, np.nan),
         "p_value": p_value(chi2, ndof),
-        "iterations": iterations,
+        "iterations": np.array([f.iterations for f in fits]),
     }

@@ -77,7 +77,7 @@ def raw_information(problem: Problem, point: Point, gram: Floats) -> Floats:
     """The diagonal of J'J: each parameter's inverse variance were all the others known."""
     if not problem.options.zero_points:
         return gram.diagonal()
-    model = problem.observations.spread(point.rates) * point.scale * point.surface
+    model = problem.observations.spread(point.rates) * point.throughput
     return np.concatenate([gram.diagonal(), np.bincount(problem.group, model**2)])
 
 

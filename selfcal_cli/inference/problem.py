@@ -27,8 +27,12 @@ CACHED_VALUES = 8_000_000  # up to this many basis values are kept between passe
 DENSE_FROM = 0.03  # the share of non-zeros from which BLAS beats a sparse product
 TINY = 1e-300  # keeps a source without weight from dividing by zero
 
+# glibc hands freed memory back to the system up to twice the largest block that it has seen
+# freed. Showing it a large one, untouched, saves faulting every block's arrays in again.
+np.empty(3_000_000)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False, slots=True)
 class Point:
     """The model at one set of parameters, with the rates that are best for them."""
 
@@ -38,17 +42,20 @@ class Point:
     rates: Floats
     information: Floats  # D
     surface: Floats  # f at each observation
-    scale: Floats  # t z g / error at each observation, so that a = scale x surface
+    throughput: Floats  # a at each observation: t z g f over the error
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class _Block:
+    """Whole sources, and what a small problem keeps of them between passes."""
+
     rows: slice
     sources: slice
     bounds: Ints
     visits: Ints
     terms: Floats | None = None
     summing: csr_array | None = None
+    coupling: tuple[Point, Floats] | None = None
 
 
 class Problem:
@@ -56,67 +63,59 @@ class Problem:
 
     def __init__(self, observations: Observations, options: FitOptions) -> None:
         self.observations, self.options = observations, options
-        self.groups = self.group = np.empty(0, np.intp)
-        if options.zero_points:
-            self.groups, self.group = np.unique(observations.group, return_inverse=True)
         terms = options.basis.size - 1
         dense = terms + options.detectors * options.fits_gains
-        self.size = dense + len(self.groups)
         self.surface, self.gains = slice(0, terms), slice(terms, dense)
+        # The factors on the model: their parameters, and which one each observation has.
+        self._factors = [(self.gains, observations.detector)] if options.fits_gains else []
+        self.groups = self.group = observations.group[:0]
+        if options.zero_points:
+            self.groups, self.group = np.unique(observations.group, return_inverse=True)
+        self.size = dense + len(self.groups)
         self.zero_points = slice(dense, self.size)
+        if options.zero_points:
+            self._factors.append((self.zero_points, self.group))
         # The reference gain keeps its place among the parameters, and never moves.
         self.pinned = terms + options.reference if options.fits_gains else None
         self.prior_weight = options.zero_point_prior**-2 if options.zero_point_prior else 0.0
-        self._blocks = list(_blocks(observations))
-        self._cache = len(observations) * terms <= CACHED_VALUES
+        self._blocks = _blocks(observations)
+        self._cache = len(observations) * self.size <= CACHED_VALUES
 
     def weigh(self, weights: Floats) -> None:
         """Set the inverse variances. A weight of zero leaves an observation out."""
         self.root_weights = np.sqrt(weights)
+        self._time = self.observations.time * self.root_weights
+        self._counts = self.observations.counts * self.root_weights
 
     def at(self, parameters: Floats) -> Point:
         """Evaluate the model, and solve for the rates."""
-        data, sources = self.observations, len(self.observations.visits)
-        scale = data.time * self.root_weights
-        self.apply_factors(scale, parameters)
-        surface, rates, information = np.empty(len(data)), np.empty(sources), np.empty(sources)
-        descent, chi2 = np.zeros(self.size), 0.0
+        surface, throughput = np.empty((2, len(self._time)))
+        rates, information = np.empty((2, len(self.observations.visits)))
+        descent, chi2, q = np.zeros(self.size), 0.0, parameters[self.surface]
         for block in self._blocks:
             rows, starts, terms = block.rows, block.bounds[:-1], self._terms(block)
-            f = np.add(terms @ parameters[self.surface], 1, out=surface[rows])
-            a, counts = scale[rows] * f, data.counts[rows] * self.root_weights[rows]
+            scale, counts = self._scaled(self._time, parameters, rows), self._counts[rows]
+            f = np.add(q.dot(terms), 1.0, out=surface[rows])
+            a = np.multiply(scale, f, out=throughput[rows])
             information[block.sources] = d = np.add.reduceat(a * a, starts) + TINY
             rates[block.sources] = r = np.add.reduceat(a * counts, starts) / d
-            level = r.repeat(block.visits) * scale[rows]
+            level = r.repeat(block.visits) * scale
             residuals = counts - level * f
-            chi2 += float(residuals @ residuals)
+            chi2 += residuals.dot(residuals)
             level *= residuals
-            descent[self.surface] += level @ terms
+            descent[self.surface] += terms.dot(level)
             level *= f
-            if self.options.fits_gains:
-                descent[self.gains] += np.bincount(
-                    data.detector[rows], level, self.options.detectors
-                )
-            if self.options.zero_points:
-                descent[self.zero_points] += np.bincount(self.group[rows], level, len(self.groups))
+            for place, index in self._factors:
+                descent[place] += np.bincount(index[rows], level, place.stop - place.start)
         if self.prior_weight:
             logs = parameters[self.zero_points]
-            chi2 += self.prior_weight * float(logs @ logs)
+            chi2 += self.prior_weight * logs.dot(logs)
             descent[self.zero_points] -= self.prior_weight * logs
-        return Point(parameters, chi2, descent, rates, information, surface, scale)
-
-    def apply_factors(self, values: Floats, parameters: Floats) -> None:
-        """Multiply each observation's value by its gain and its zero point, in place."""
-        if self.options.fits_gains:
-            values *= np.exp(parameters[self.gains])[self.observations.detector]
-        if self.options.zero_points:
-            values *= np.exp(parameters[self.zero_points])[self.group]
+        return Point(parameters, float(chi2), descent, rates, information, surface, throughput)
 
     def throughput(self, point: Point) -> Floats:
         """t z g f at each observation: the counts for a rate of 1."""
-        values = self.observations.time * point.surface
-        self.apply_factors(values, point.parameters)
-        return values
+        return self._scaled(self.observations.time, point.parameters, slice(None)) * point.surface
 
     def normal(self, point: Point) -> tuple[Floats, Floats]:
         """N without any prior, and J'J less its rows and columns for the zero points."""
@@ -124,13 +123,15 @@ class Problem:
         normal, gram = np.zeros((self.size, self.size)), np.zeros((dense.stop, dense.stop))
         for block in self._blocks:
             jacobian, model, b, b_zeros = self._derivatives(block, point)
-            gram += jacobian.T @ jacobian
+            gram += jacobian @ jacobian.T
             normal[dense, dense] -= b.T @ b
             if b_zeros is not None:
                 j_zeros = self._by_group(block, model, np.arange(len(model) + 1))
-                normal[zeros, dense] += j_zeros.T @ jacobian - b_zeros.T @ b
+                normal[zeros, dense] += j_zeros.T @ jacobian.T - b_zeros.T @ b
                 _add_gram(normal[zeros, zeros], j_zeros, 1)
                 _add_gram(normal[zeros, zeros], b_zeros, -1)
+            elif self._cache:
+                block.coupling = (point, b)
         normal[dense, dense] += gram
         normal[dense, zeros] = normal[zeros, dense].T
         return normal, gram
@@ -138,34 +139,40 @@ class Problem:
     def couplings(self, point: Point) -> Iterator[tuple[slice, Floats]]:
         """Block by block, the sources and their rows of B, shape [sources, parameters]."""
         for block in self._blocks:
+            if block.coupling and block.coupling[0] is point:
+                yield block.sources, block.coupling[1]
+                continue
             _, _, b, b_zeros = self._derivatives(block, point)
             yield block.sources, b if b_zeros is None else np.hstack([b, b_zeros.toarray()])
+
+    def _scaled(self, values: Floats, parameters: Floats, rows: slice) -> Floats:
+        """Those rows of the values, times their gains and zero points."""
+        values = values[rows]
+        for place, index in self._factors:
+            values = values * np.exp(parameters[place]).take(index[rows])
+        return values
 
     def _derivatives(
         self, block: _Block, point: Point
     ) -> tuple[Floats, Floats, Floats, csr_array | None]:
-        """J's dense columns, the model over its error, B's dense columns and B's sparse ones."""
-        rows = block.rows
-        scale, surface = point.scale[rows], point.surface[rows]
-        level = point.rates[block.sources].repeat(block.visits) * scale
-        model = level * surface
-        jacobian = np.empty((len(level), self.zero_points.start))
-        np.multiply(self._terms(block), level[:, None], out=jacobian[:, self.surface])
-        if self.options.fits_gains:
-            jacobian[:, self.gains] = 0
-            columns = self.gains.start + self.observations.detector[rows]
-            jacobian[np.arange(len(level)), columns] = model
-        a = scale * surface / np.sqrt(point.information[block.sources]).repeat(block.visits)
+        """The dense rows of J', the model over its error, and B's dense and sparse columns."""
+        rows, a = block.rows, point.throughput[block.rows]
+        rates = point.rates[block.sources].repeat(block.visits)
+        level, model = rates * self._scaled(self._time, point.parameters, rows), rates * a
+        jacobian = np.empty((self.zero_points.start, len(a)))
+        np.multiply(self._terms(block), level, out=jacobian[self.surface])
+        if self.pinned is not None:
+            jacobian[self.gains] = 0.0
+            jacobian[self.gains][self.observations.detector[rows], np.arange(len(a))] = model
+        a = a / np.sqrt(point.information[block.sources]).repeat(block.visits)
         summing = block.summing
         if summing is None:  # building one costs as much as using it
             shape = (len(block.visits), len(a))
             summing = csr_array((a, np.arange(len(a)), block.bounds), shape=shape)
             block.summing = summing if self._cache else None
         summing.data = a
-        b_zeros = (
-            self._by_group(block, a * model, block.bounds) if self.options.zero_points else None
-        )
-        return jacobian, model, summing @ jacobian, b_zeros
+        b_zeros = self._by_group(block, a * model, block.bounds) if len(self.groups) else None
+        return jacobian, model, summing @ jacobian.T, b_zeros
 
     def _by_group(self, block: _Block, values: Floats, bounds: Ints) -> csr_array:
         """A matrix with a row between each two bounds, and each value in its group's column."""
@@ -173,26 +180,26 @@ class Problem:
         return csr_array((values, self.group[block.rows], bounds), shape=shape)
 
     def _terms(self, block: _Block) -> Floats:
-        """w_l(x, y) - w_l(0, 0) for l >= 1, shape [observations, terms - 1]."""
+        """w_l(x, y) - w_l(0, 0) for l >= 1, shape [terms - 1, observations]."""
         if block.terms is not None:
             return block.terms
         basis, data = self.options.basis, self.observations
-        terms = basis.terms(data.x[block.rows], data.y[block.rows])[1:]
-        offset = np.flatnonzero(basis.at_origin[1:])
-        terms[offset] -= basis.at_origin[1:][offset, None]
-        if self._cache:
-            block.terms = np.ascontiguousarray(terms.T)
-            return block.terms
-        return terms.T
+        terms = basis.terms(data.x[block.rows], data.y[block.rows])
+        for index, value in basis.offsets:
+            terms[index] -= value
+        block.terms = terms[1:] if self._cache else None
+        return terms[1:]
 
 
-def _blocks(observations: Observations) -> Iterator[_Block]:
-    bounds = observations.bounds
-    firsts = bounds.searchsorted(range(0, len(observations), BLOCK)).tolist()
-    for first, last in pairwise(sorted({*firsts, len(bounds) - 1})):
-        edges = bounds[first : last + 1]
-        visits = observations.visits[first:last]
-        yield _Block(slice(edges[0], edges[-1]), slice(first, last), edges - edges[0], visits)
+def _blocks(observations: Observations) -> list[_Block]:
+    bounds, visits = observations.bounds, observations.visits
+    firsts = bounds.searchsorted(np.arange(0, len(observations), BLOCK)).tolist()
+    blocks = []
+    for first, last in pairwise(sorted({*firsts, len(visits)})):
+        start, stop = int(bounds[first]), int(bounds[last])
+        edges = bounds[first : last + 1] - start
+        blocks.append(_Block(slice(start, stop), slice(first, last), edges, visits[first:last]))
+    return blocks
 
 
 def _add_gram(target: Floats, matrix: csr_array, sign: int) -> None:

@@ -1,5 +1,6 @@
 """Two ways to the minimum of chi2."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,9 +67,8 @@ def _descend(problem: Problem, point: Point, step: Floats) -> Point:
 
 def _drift(point: Point, origin: Point) -> float:
     """The relative rms change of the throughput between two points."""
-    change = origin.scale * origin.surface
-    change -= point.scale * point.surface
-    return float(np.sqrt(change @ change / point.information.sum()))
+    change = origin.throughput - point.throughput
+    return math.sqrt(change.dot(change) / point.throughput.dot(point.throughput))
 
 
 def alternating(problem: Problem, start: Floats, limit: int) -> Minimum:

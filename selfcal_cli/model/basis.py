@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from numpy.polynomial.legendre import leg2poly
 
 from selfcal_cli.model.arrays import Floats, Ints
 
@@ -42,6 +43,17 @@ class Basis:
         """w_l(0, 0), shape [terms]."""
         return self.terms(np.zeros(1), np.zeros(1))[:, 0]
 
+    @cached_property
+    def offsets(self) -> list[tuple[int, float]]:
+        """l and w_l(0, 0), for the terms beyond the constant one that do not vanish there."""
+        return [(n, value) for n, value in enumerate(self.at_origin.tolist()) if n and value]
+
+    @cached_property
+    def _in_powers(self) -> Floats:
+        """Each Legendre polynomial's coefficients: one product beats their recursion."""
+        size = self.degree + 1
+        return np.array([np.pad(leg2poly([0] * n + [1]), (0, size - n - 1)) for n in range(size)])
+
     def axis(self, t: Floats) -> Floats:
         """The one-dimensional functions v_i(t), shape [degree + 1, *t.shape]."""
         v = np.empty((self.degree + 1, *t.shape))
@@ -49,10 +61,10 @@ class Basis:
         for i in range(1, self.degree + 1):
             if self.name == "fourier":
                 (np.sin if i % 2 else np.cos)((i + 1) // 2 * np.pi * t, out=v[i])
-                continue
-            np.multiply(t, v[i - 1], out=v[i])
-            if self.name == "legendre" and i > 1:  # Bonnet's recursion
-                v[i] += (v[i] - v[i - 2]) * ((i - 1) / i)
+            else:
+                np.multiply(t, v[i - 1], out=v[i])
+        if self.name == "legendre":
+            return np.asarray(self._in_powers @ v.reshape(len(v), t.size)).reshape(v.shape)
         return v
 
     def terms(self, x: Floats, y: Floats) -> Floats:

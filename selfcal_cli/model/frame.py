@@ -117,7 +117,8 @@ class Flat:
 
     def image(self, size: int) -> tuple[Floats, Floats]:
         """The response and its error at `pixels`; NaN in the gaps."""
-        value, error = self.response.with_error(*(a.ravel() for a in self.pixels(size)))
+        x, y, detector = self.pixels(size)
+        value, error = self.response.with_error(x.ravel(), y.ravel(), detector.ravel())
         return value.reshape(size, size), error.reshape(size, size)
 
     def extrapolated(self, x: Floats, y: Floats) -> Array:

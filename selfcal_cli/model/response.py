@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,8 +27,12 @@ class Expansion:
         return cls(basis, basis.normalised(padded))
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
-        along_x = self.basis.matrix(self.coefficients) @ self.basis.axis(x)
-        return np.asarray(np.einsum("jn,jn->n", along_x, self.basis.axis(y)))
+        v = self.basis.axis(np.array((x, y)))
+        return np.asarray((self._matrix @ v[:, 0] * v[:, 1]).sum(axis=0))
+
+    @cached_property
+    def _matrix(self) -> Floats:
+        return self.basis.matrix(self.coefficients)
 
 
 @dataclass(frozen=True, eq=False)
