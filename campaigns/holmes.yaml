@@ -24,7 +24,7 @@ store: []
 scan:
   strategy:
     A: {}                      # the same grid every time
-    B: {exposures.turn: 40}    # the whole grid turned further each pass
+    B: {exposures.turn: 40}    # A's pointings, rolled further each pass
     C:                         # three grids in turn
       exposures.grid: [[12, 12], [13, 11], [11, 13]]
       exposures.count: 1290

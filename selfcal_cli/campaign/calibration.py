@@ -159,6 +159,7 @@ def catalogue_of(
         match_radius=table.match_radius,
         gains=section.gains,
         has_floor=section.error_floor != 0,
+        free_zero_points=bool(section.zero_points) and not section.zero_point_prior,
         groupings={key: column for key, column in groupings.items() if column},
     )
     return read_catalogue(tables, reading, files)

@@ -37,8 +37,9 @@ def doubts(result: Fit) -> list[str]:
     error *= max(result.chi2 / result.ndof, 1) ** 0.5 if result.ndof else 1
     if error > WEAK_ERROR:
         found.append(
-            f"the response is weakly determined: its error is {error:.1%} where the sources "
-            "fall; add exposures with larger dithers or rolls, or lower fit.degree"
+            f"the response is weakly determined: by the real scatter, its error is {error:.1%} "
+            "where the sources fall; add exposures with larger dithers or rolls, or lower "
+            "fit.degree"
         )
     if options.basis.degree and (moved := motion(data)) < BARELY_DITHERED:
         found.append(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from selfcal_cli.errors import InputError
+from selfcal_cli.errors import InputError, listing
 from selfcal_cli.io import columns
 from selfcal_cli.io.mapped import Labels, Mapped, joined
 from selfcal_cli.io.placement import place
@@ -23,6 +23,7 @@ REASONS = {
     "variance": "without a positive variance",
     "time": "without a positive time",
     "outside": "outside the field or in a gap",
+    "unlinked": "with nothing to set their zero point",
     "clipped": "clipped",
     "variable": "of variable sources",
 }
@@ -40,6 +41,7 @@ class Reading:
     match_radius: float | None = None
     gains: bool = True
     has_floor: bool = False
+    free_zero_points: bool = False
     groupings: dict[str, str] = field(default_factory=dict)  # zero_points and by: their columns
 
 
@@ -102,7 +104,16 @@ def read_catalogue(
     reason[(reason == 0) & (detector < 0)] = CODE["outside"]
     if reason.all():
         raise InputError(f"{first}: no row is usable ({tally(reason)}); check table.columns")
-    warnings = [f"left out {np.count_nonzero(reason):,} of {len(reason):,} rows: {tally(reason)}"]
+    warnings = _repeats(labels, x, rows["counts"], reason == 0)
+    if reading.free_zero_points and len(lone := _unlinked(labels, reason == 0)):
+        reason[lone] = CODE["unlinked"]
+        names = labels["zero_points"].texts[np.unique(labels["zero_points"].codes[lone])]
+        warnings.append(
+            f"no zero point is fitted for {listing(names)}: no source there is seen twice; "
+            "fit.zero_point_prior would keep those rows"
+        )
+    if left_out := np.count_nonzero(reason):
+        warnings.insert(0, f"left out {left_out:,} of {len(reason):,} rows: {tally(reason)}")
     return Catalogue(
         frame=frame,
         mapping=mappings[first],
@@ -112,7 +123,7 @@ def read_catalogue(
         detector=detector,
         reason=reason,
         notes=list(notes),
-        warnings=warnings * bool(reason.any()) + _repeats(labels, x, rows["counts"], reason == 0),
+        warnings=warnings,
         **rows,
     )
 
@@ -233,6 +244,22 @@ def _matched(ra: Floats, dec: Floats, good: Array, reading: Reading) -> Labels:
     if good.any():
         source[good] = match(ra[good], dec[good], reading.match_radius)
     return Labels.of([source])
+
+
+def _unlinked(labels: dict[str, Labels], good: Array) -> Ints:
+    """The rows of zero-point groups whose sources are all seen once.
+
+    They say nothing of the response, so one stray frame need not leave the whole fit unconstrained.
+    """
+    rows = np.flatnonzero(good)
+    source, group = (labels[key].codes[rows] for key in ("source", "zero_points"))
+    if by := labels.get("by"):
+        source, group = (
+            np.unique(codes.astype(int) * len(by.names) + by.codes[rows], return_inverse=True)[1]
+            for codes in (source, group)
+        )
+    repeated = np.bincount(source)[source] > 1
+    return rows[(np.bincount(group, repeated)[group] == 0) & repeated.any()]
 
 
 def _repeats(labels: dict[str, Labels], x: Floats, counts: Floats, good: Array) -> list[str]:

@@ -79,7 +79,8 @@ def resolve(table: RawTable, given: ColumnMap, roles: Collection[str]) -> Column
         for role in sorted(options, key=lambda role: role not in map(plain, options[role])):
             if len(options[role]) > 1:
                 problem = f"{role} is ambiguous: it could be {' or '.join(options[role])}"
-                raise needs(table, problem, role, options[role][0])
+                # The longer name is the more specific: star_id, where id numbers the rows.
+                raise needs(table, problem, role, max(options[role], key=len))
             if options[role]:
                 found[role] = options[role][0]
                 return

@@ -94,7 +94,8 @@ class Exposures(Section):
     """For `grid`: [columns, rows], or a list of those that the passes take in turn. By default
     one near-square grid holds all the exposures."""
     turn: Number = 0.0
-    """For `grid`: degrees by which each pass is turned further than the last."""
+    """For `grid`: degrees by which each pass is rolled further than the last, at the same
+    pointings."""
     jitter: Length = 0.0
     """For `grid`: random offsets, uniform within +- this along each axis."""
     step: Annotated[list[Length], Field(min_length=2, max_length=2)] = ["50 arcsec", "100 arcsec"]

@@ -70,7 +70,7 @@ class Grid:
     """Passes over a grid whose outer pointings lie at +-half_width.
 
     The passes take the `shapes` in turn (by default one near-square grid holds every exposure).
-    Each is turned `turn` further than the last; each pointing is jittered and rolled at random.
+    Each is rolled `turn` further than the last; each pointing is jittered and rolled at random.
     """
 
     half_width: float
@@ -82,7 +82,7 @@ class Grid:
 
     @property
     def reach(self) -> float:
-        return self.half_width * (2**0.5 if self.turn else 1) + self.jitter
+        return self.half_width + self.jitter
 
     def draw(self, count: int, rng: np.random.Generator) -> Pointings:
         side = int(np.ceil(np.sqrt(count)))
@@ -96,9 +96,8 @@ class Grid:
             if not left:
                 break
         x, y, angle = np.concatenate(passes, axis=1)
-        xi, eta = rotated(self.half_width * x, self.half_width * y, angle)
         u, v, w = rng.uniform(-1, 1, (count, 3)).T
-        xi, eta = xi + self.jitter * u, eta + self.jitter * v
+        xi, eta = self.half_width * x + self.jitter * u, self.half_width * y + self.jitter * v
         return Pointings(xi, eta, angle + self.roll * w, np.full(count, self.time))
 
 
