@@ -17,6 +17,7 @@ from selfcal_cli.analysis.metrics import Scorer, metric_names
 from selfcal_cli.analysis.pulls import Pulls
 from selfcal_cli.analysis.summary import p_value
 from selfcal_cli.errors import InputError
+from selfcal_cli.inference.blocks import blocks_of
 from selfcal_cli.inference.fitting import Fit, fit
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.arrays import Array, records
@@ -94,12 +95,13 @@ def _batch(task: Task, numbers: range, scorer: Scorer) -> Iterator[tuple[str, Ar
         surveys = [with_counts(s, design, n) for s, n in zip(surveys, numbers, strict=True)]
         data = [survey.observations for survey in surveys]
     catalogs = list(map(catalogs_of, surveys, numbers)) if "catalogs" in task.store else []
-    for analysis in task.analyses:
+    shared = [(observations, blocks_of(observations)) for observations in data]
+    for analysis in sorted(task.analyses, key=lambda a: -a.options.basis.size if a.options else 0):
         tables = [table for survey in catalogs for table in survey.items()]
         if analysis.options is None:
             tables.append(("surveys", _described(numbers, data)))
         else:
-            fits = [fit(observations, analysis.options) for observations in data]
+            fits = [fit(observations, analysis.options, blocks) for observations, blocks in shared]
             tables.append(("fits", _scored(numbers, fits, scorer, analysis.thresholds)))
             tables += _kept(numbers, fits, task.store)
             if task.pulls:

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from selfcal_cli.inference import covariance, robust
+from selfcal_cli.inference.blocks import Block
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.problem import Problem
 from selfcal_cli.inference.solvers import Minimum, minimise
@@ -116,9 +117,12 @@ class Fit:
         return matrix
 
 
-def fit(data: Observations, options: FitOptions) -> Fit:
-    """Fit the response and the rates. Data that do not determine them give a status, no error."""
-    problem = Problem(data, options)
+def fit(data: Observations, options: FitOptions, blocks: list[Block] | None = None) -> Fit:
+    """Fit the response and the rates. Data that do not determine them give a status, no error.
+
+    Fits of the same data may share its `blocks`, which saves most if the highest degree is first.
+    """
+    problem = Problem(data, options, blocks)
     weighting = robust.initial(data, options)
     start: Floats = np.zeros(problem.size)
     iterations = 0

@@ -13,23 +13,17 @@ Work goes by blocks of whole sources: nothing of size observations x parameters 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from selfcal_cli.inference.blocks import Block, blocks_of
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.observations import Observations
 
-BLOCK = 8_192  # observations
-CACHED_VALUES = 8_000_000  # up to this many basis values are kept between passes
 DENSE_FROM = 0.03  # the share of non-zeros from which BLAS beats a sparse product
 TINY = 1e-300  # keeps a source without weight from dividing by zero
-
-# glibc hands freed memory back to the system up to twice the largest block that it has seen
-# freed. Showing it a large one, untouched, saves faulting every block's arrays in again.
-np.empty(3_000_000)
 
 
 @dataclass(eq=False, slots=True)
@@ -45,23 +39,12 @@ class Point:
     throughput: Floats  # a at each observation: t z g f over the error
 
 
-@dataclass(eq=False, slots=True)
-class _Block:
-    """Whole sources, and what a small problem keeps of them between passes."""
-
-    rows: slice
-    sources: slice
-    bounds: Ints
-    visits: Ints
-    terms: Floats | None = None
-    summing: csr_array | None = None
-    coupling: tuple[Point, Floats] | None = None
-
-
 class Problem:
     """Observations, their weights, and the layout of the parameters."""
 
-    def __init__(self, observations: Observations, options: FitOptions) -> None:
+    def __init__(
+        self, observations: Observations, options: FitOptions, blocks: list[Block] | None = None
+    ) -> None:
         self.observations, self.options = observations, options
         terms = options.basis.size - 1
         dense = terms + options.detectors * options.fits_gains
@@ -78,8 +61,9 @@ class Problem:
         # The reference gain keeps its place among the parameters, and never moves.
         self.pinned = terms + options.reference if options.fits_gains else None
         self.prior_weight = options.zero_point_prior**-2 if options.zero_point_prior else 0.0
-        self._blocks = _blocks(observations)
-        self._cache = len(observations) * self.size <= CACHED_VALUES
+        self._sources = len(observations.visits)
+        self._blocks = blocks or blocks_of(observations)
+        self._coupling: tuple[Point, Floats] | None = None  # the latest B, if one block holds it
 
     def weigh(self, weights: Floats) -> None:
         """Set the inverse variances. A weight of zero leaves an observation out."""
@@ -89,11 +73,11 @@ class Problem:
 
     def at(self, parameters: Floats) -> Point:
         """Evaluate the model, and solve for the rates."""
-        surface, throughput = np.empty((2, len(self._time)))
-        rates, information = np.empty((2, len(self.observations.visits)))
+        surface, throughput = np.empty(len(self._time)), np.empty(len(self._time))
+        rates, information = np.empty(self._sources), np.empty(self._sources)
         descent, chi2, q = np.zeros(self.size), 0.0, parameters[self.surface]
         for block in self._blocks:
-            rows, starts, terms = block.rows, block.bounds[:-1], self._terms(block)
+            rows, starts, terms = block.rows, block.bounds[:-1], block.terms(self.options.basis)
             scale, counts = self._scaled(self._time, parameters, rows), self._counts[rows]
             f = np.add(q.dot(terms), 1.0, out=surface[rows])
             a = np.multiply(scale, f, out=throughput[rows])
@@ -130,8 +114,8 @@ class Problem:
                 normal[zeros, dense] += j_zeros.T @ jacobian.T - b_zeros.T @ b
                 _add_gram(normal[zeros, zeros], j_zeros, 1)
                 _add_gram(normal[zeros, zeros], b_zeros, -1)
-            elif self._cache:
-                block.coupling = (point, b)
+            elif len(self._blocks) == 1:
+                self._coupling = (point, b)
         normal[dense, dense] += gram
         normal[dense, zeros] = normal[zeros, dense].T
         return normal, gram
@@ -139,8 +123,8 @@ class Problem:
     def couplings(self, point: Point) -> Iterator[tuple[slice, Floats]]:
         """Block by block, the sources and their rows of B, shape [sources, parameters]."""
         for block in self._blocks:
-            if block.coupling and block.coupling[0] is point:
-                yield block.sources, block.coupling[1]
+            if self._coupling and self._coupling[0] is point:
+                yield block.sources, self._coupling[1]
                 continue
             _, _, b, b_zeros = self._derivatives(block, point)
             yield block.sources, b if b_zeros is None else np.hstack([b, b_zeros.toarray()])
@@ -153,53 +137,25 @@ class Problem:
         return values
 
     def _derivatives(
-        self, block: _Block, point: Point
+        self, block: Block, point: Point
     ) -> tuple[Floats, Floats, Floats, csr_array | None]:
         """The dense rows of J', the model over its error, and B's dense and sparse columns."""
         rows, a = block.rows, point.throughput[block.rows]
         rates = point.rates[block.sources].repeat(block.visits)
         level, model = rates * self._scaled(self._time, point.parameters, rows), rates * a
         jacobian = np.empty((self.zero_points.start, len(a)))
-        np.multiply(self._terms(block), level, out=jacobian[self.surface])
+        np.multiply(block.terms(self.options.basis), level, out=jacobian[self.surface])
         if self.pinned is not None:
             jacobian[self.gains] = 0.0
             jacobian[self.gains][self.observations.detector[rows], np.arange(len(a))] = model
         a = a / np.sqrt(point.information[block.sources]).repeat(block.visits)
-        summing = block.summing
-        if summing is None:  # building one costs as much as using it
-            shape = (len(block.visits), len(a))
-            summing = csr_array((a, np.arange(len(a)), block.bounds), shape=shape)
-            block.summing = summing if self._cache else None
-        summing.data = a
         b_zeros = self._by_group(block, a * model, block.bounds) if len(self.groups) else None
-        return jacobian, model, summing @ jacobian.T, b_zeros
+        return jacobian, model, block.sums(a, jacobian.T), b_zeros
 
-    def _by_group(self, block: _Block, values: Floats, bounds: Ints) -> csr_array:
+    def _by_group(self, block: Block, values: Floats, bounds: Ints) -> csr_array:
         """A matrix with a row between each two bounds, and each value in its group's column."""
         shape = (len(bounds) - 1, len(self.groups))
         return csr_array((values, self.group[block.rows], bounds), shape=shape)
-
-    def _terms(self, block: _Block) -> Floats:
-        """w_l(x, y) - w_l(0, 0) for l >= 1, shape [terms - 1, observations]."""
-        if block.terms is not None:
-            return block.terms
-        basis, data = self.options.basis, self.observations
-        terms = basis.terms(data.x[block.rows], data.y[block.rows])
-        for index, value in basis.offsets:
-            terms[index] -= value
-        block.terms = terms[1:] if self._cache else None
-        return terms[1:]
-
-
-def _blocks(observations: Observations) -> list[_Block]:
-    bounds, visits = observations.bounds, observations.visits
-    firsts = bounds.searchsorted(np.arange(0, len(observations), BLOCK)).tolist()
-    blocks = []
-    for first, last in pairwise(sorted({*firsts, len(visits)})):
-        start, stop = int(bounds[first]), int(bounds[last])
-        edges = bounds[first : last + 1] - start
-        blocks.append(_Block(slice(start, stop), slice(first, last), edges, visits[first:last]))
-    return blocks
 
 
 def _add_gram(target: Floats, matrix: csr_array, sign: int) -> None:

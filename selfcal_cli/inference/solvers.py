@@ -13,6 +13,7 @@ from selfcal_cli.model.arrays import Floats
 MAX_ITERATIONS = {"newton": 100, "alternating": 100_000}
 MAX_DRIFT = 1e-3  # of the model, rms, before the normal matrix is built anew
 HALVINGS = 30
+UNTAKEN = 0.1  # of the tolerance: a step that promises less than this is not worth a pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ def minimise(problem: Problem, start: Floats) -> Minimum:
 
 
 def newton(problem: Problem, start: Floats, limit: int) -> Minimum:
-    """Gauss-Newton on the problem without its rates, until chi2 falls by less than the tolerance.
+    """Gauss-Newton on the problem without its rates, until chi2 has next to nothing to gain.
 
     The gradient is always exact, so an old normal matrix leads to the same minimum. It is reused
     for the second step, and for as long as the model stays close to where it was built. That
@@ -44,11 +45,13 @@ def newton(problem: Problem, start: Floats, limit: int) -> Minimum:
     local = curvature(problem, point)
     for iteration in range(1, limit + 1):
         previous, point = point, _descend(problem, point, local.covariance @ point.descent)
-        settled = previous.chi2 - point.chi2 < tolerance
-        if (settled or iteration > 1) and _drift(point, local.point) > min(MAX_DRIFT, tolerance):
+        stalled = previous.chi2 - point.chi2 < tolerance
+        if iteration == 1 and not stalled:
+            continue
+        if _drift(point, local.point) > min(MAX_DRIFT, tolerance):
             local = curvature(problem, point)
-            settled &= float(point.descent @ local.covariance @ point.descent) < tolerance
-        if settled:
+        promised = point.descent.dot(local.covariance.dot(point.descent))
+        if promised < tolerance * (1 if stalled else UNTAKEN):
             return Minimum(point, local, iteration, True)
     return Minimum(point, local, limit, False)
 

@@ -259,7 +259,7 @@ def _unlinked(labels: dict[str, Labels], good: Array) -> Ints:
             for codes in (source, group)
         )
     repeated = np.bincount(source)[source] > 1
-    return rows[(np.bincount(group, repeated)[group] == 0) & repeated.any()]
+    return np.extract((np.bincount(group, repeated)[group] == 0) & repeated.any(), rows)
 
 
 def _repeats(labels: dict[str, Labels], x: Floats, counts: Floats, good: Array) -> list[str]:

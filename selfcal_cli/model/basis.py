@@ -27,7 +27,7 @@ class Basis:
         """The smallest basis with at least this many terms."""
         return cls(name, int(np.ceil((np.sqrt(8 * terms + 1) - 3) / 2)))
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of terms, the constant one included."""
         return (self.degree + 1) * (self.degree + 2) // 2
@@ -49,10 +49,9 @@ class Basis:
         return [(n, value) for n, value in enumerate(self.at_origin.tolist()) if n and value]
 
     @cached_property
-    def _in_powers(self) -> Floats:
+    def _in_powers(self) -> list[Floats]:
         """Each Legendre polynomial's coefficients: one product beats their recursion."""
-        size = self.degree + 1
-        return np.array([np.pad(leg2poly([0] * n + [1]), (0, size - n - 1)) for n in range(size)])
+        return [leg2poly([0] * n + [1]) for n in range(self.degree + 1)]
 
     def axis(self, t: Floats) -> Floats:
         """The one-dimensional functions v_i(t), shape [degree + 1, *t.shape]."""
@@ -63,8 +62,10 @@ class Basis:
                 (np.sin if i % 2 else np.cos)((i + 1) // 2 * np.pi * t, out=v[i])
             else:
                 np.multiply(t, v[i - 1], out=v[i])
-        if self.name == "legendre":
-            return np.asarray(self._in_powers @ v.reshape(len(v), t.size)).reshape(v.shape)
+        if self.name == "legendre":  # one by one, so that the rounding is the same at any degree
+            rows = v.reshape(len(v), t.size)
+            for i in range(self.degree, 1, -1):
+                rows[i] = self._in_powers[i].dot(rows[: i + 1])
         return v
 
     def terms(self, x: Floats, y: Floats) -> Floats:

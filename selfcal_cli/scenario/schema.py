@@ -230,7 +230,8 @@ class Fit(Section):
     solver: Literal["newton", "alternating"] = "newton"
     """`newton`, or `alternating`: the paper's, and far slower."""
     tolerance: Positive = 1e-3
-    """Stop when an iteration changes chi2 by less than this."""
+    """Stop when an iteration changes chi2 by less than this; `newton` also stops when the next
+    promises less than a tenth of it."""
     max_iterations: Count | None = None
     """Give up after this many: by default 100 for `newton` and 100,000 for `alternating`."""
     weights: Literal["observed", "model"] = "observed"
