@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -17,6 +18,7 @@ from selfcal_cli.model.arrays import Floats
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 BLUE, RED, GREEN = COLOURS[:3]
 NO_DATA = "#d9d9d9"
+LOG_STEPS = {0.8: (1, 1.5, 2, 3, 5, 7), 1.5: (1, 2, 5), 2.4: (1, 3), math.inf: (1,)}  # by decades
 FIELD = (-1.0, 1.0, -1.0, 1.0)
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -53,6 +55,13 @@ def panels(
     return figure, axes[:count]
 
 
+def map_panels(count: int, width: float = 4.3, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    """Panels in a row, for axes of fixed aspect, which only the compressed layout places well."""
+    figure, axes = panels(count, count, (width, height))
+    figure.set_layout_engine("compressed", w_pad=0.08, h_pad=0.1)
+    return figure, axes
+
+
 def text(words: object, width: int = 40) -> str:
     """A user's text, as a label."""
     words = printable(str(words)).replace("\n", " ")
@@ -68,6 +77,7 @@ def legend(figure: Figure, axes: list[Axes]) -> None:
     if entries:
         longest = max(map(len, entries))
         columns = max(int(figure.get_figwidth() / (0.55 + 0.075 * longest)), 1)
+        columns = math.ceil(len(entries) / math.ceil(len(entries) / columns))  # even rows
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
@@ -77,15 +87,11 @@ def log_scale(ax: Axes, which: str) -> None:
     axis = getattr(ax, f"{which}axis")
     low, high = axis.get_data_interval()
     decades = math.log10(high / max(low, axis.get_minpos())) if high > 0 else 9
-    steps = (
-        (1, 1.5, 2, 3, 5, 7)
-        if decades < 0.8
-        else (1, 2, 5)
-        if decades < 1.5
-        else (1, 3)
-        if decades < 2.4
-        else (1,)
-    )
+    log_ticks(axis, decades)
+
+
+def log_ticks(axis: Axis, decades: float) -> None:
+    steps = next(steps for most, steps in LOG_STEPS.items() if decades <= most)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())
@@ -118,8 +124,7 @@ def field_map(
     )
     field_axes(ax, aspect)
     beyond = limit is not None and np.abs(finite).max(initial=0) > limit
-    bar = ax.inset_axes((1.04, 0, 0.05, 1))
-    ax.figure.colorbar(shown, cax=bar, label=label, extend="both" if beyond else "neither")
+    ax.figure.colorbar(shown, ax=ax, label=label, extend="both" if beyond else "neither")
 
 
 def pull_histogram(

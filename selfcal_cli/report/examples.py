@@ -16,6 +16,7 @@ from selfcal_cli.scenario.loader import Source
 from selfcal_cli.survey.observing import simulate
 
 MAX_EXAMPLES = 4
+TRUTH_KEYS = {"seed", "focal_plane", "truth"}
 
 
 def example_plots(result: Result, scan: ScanData | None, remarks: list[str]) -> Iterator[Plot]:
@@ -31,6 +32,7 @@ def example_plots(result: Result, scan: ScanData | None, remarks: list[str]) -> 
         remarks.append(
             "the examples are drawn under another NumPy, and may differ from the run's realizations"
         )
+    drawn: set[str] = set()
     for number, index in enumerate(chosen):
         cell, suffix = found[index], f"-{number + 1}" if len(chosen) > 1 else ""
         good = scan.fits[index]["realization"] if scan else np.empty(0)
@@ -39,8 +41,14 @@ def example_plots(result: Result, scan: ScanData | None, remarks: list[str]) -> 
             filter(None, [cells.describe(documents[index][0]), f"realization {realization}"])
         )
         survey = simulate(cell.design, realization)
-        yield survey_plot(cell.design, survey, f"survey{suffix}", about)
-        yield truth_plot(cell.design, f"truth{suffix}", about)
+        surveys, truth = (
+            cell.scenario.model_dump_json(include=keys) for keys in (cells.SURVEY_KEYS, TRUTH_KEYS)
+        )
+        if surveys not in drawn:
+            yield survey_plot(cell.design, survey, f"survey{suffix}", about)
+        if truth not in drawn:
+            yield truth_plot(cell.design, f"truth{suffix}", about)
+        drawn |= {surveys, truth}
         if (
             result.kind != "simulate"
             and (fitted := fit(survey.observations, cell.options)).status == "ok"

@@ -47,7 +47,7 @@ def plan_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
     for index, ((labels, _), scenario) in enumerate(zip(documents, scenarios, strict=True)):
         prefix, plane = result.cell(index), build.focal_plane(scenario.focal_plane)
         table = result.read(prefix + "exposures")
-        figure, (on_sky, error, bias) = panels(3, size=(4.0, 3.2))
+        figure, (on_sky, error, bias) = drawing.map_panels(3)
         footprints(
             on_sky,
             plane,

@@ -8,7 +8,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.report import drawing
@@ -131,11 +130,7 @@ def _cell_map(scan: ScanData, column: str, name: str, *, log: bool) -> Figure:
     _outer_labels(list(grid))
     bar = figure.colorbar(drawn, ax=list(grid), label=name, format="{x:g}", aspect=30)
     if isinstance(norm, LogNorm):
-        decades = np.log10(shown.max() / shown.min())
-        bar.locator = LogLocator(
-            subs=(1,) if decades > 2.5 else (1, 2, 5) if decades > 0.8 else range(1, 10)
-        )
-        bar.minorformatter = NullFormatter()
+        drawing.log_ticks(bar.ax.yaxis, np.log10(shown.max() / shown.min()))
     return figure
 
 
@@ -235,6 +230,10 @@ def _by_axis(scan: ScanData, metrics: list[str], axis: str, curves: list[str]) -
                 capsize=2,
                 label=text(name, 70) or None,
             )
+        for place, step in enumerate(steps):
+            if not any(len(f) for f, r in zip(scan.fits, scan.rows, strict=True) if r[axis] == step):
+                where = (step if numeric else place, 0.5)
+                ax.annotate("no fit succeeded", where, xycoords=("data", "axes fraction"), rotation=90, ha="center", va="center")
         if not numeric:
             names = [text(label(step), 18) for step in steps]
             ax.set_xticks(range(len(steps)), names, rotation=90 * (len("".join(names)) > 30))
@@ -261,7 +260,7 @@ def _distributions(scan: ScanData, metrics: list[str]) -> Figure:
         if not len(values):
             drawing.nothing(ax)
             continue
-        ax.hist(values, 30, color=BLUE, alpha=0.7, log=False)
+        ax.hist(values, 30, color=BLUE, alpha=0.7)
         for words, value, style in scan.thresholds(name):
             ax.axvline(value, color="k", ls=style, lw=0.9, label=words)
     legend(figure, axes)

@@ -6,7 +6,7 @@ from matplotlib.collections import PolyCollection
 
 from selfcal_cli.model.focal_plane import FocalPlane
 from selfcal_cli.model.frame import Flat
-from selfcal_cli.report.drawing import BLUE, RED, Plot, field_axes, field_map, legend, panels
+from selfcal_cli.report.drawing import BLUE, RED, Plot, field_axes, field_map, legend, map_panels
 from selfcal_cli.survey.observing import Design, Survey
 from selfcal_cli.survey.patterns import Pointings, rotated
 
@@ -16,7 +16,7 @@ MAX_POINTS = 20_000
 
 def survey_plot(design: Design, survey: Survey, name: str, about: str) -> Plot:
     """The sky with the exposures' footprints, and the observations on the focal plane."""
-    figure, (on_sky, on_plane) = panels(2, size=(4.6, 4.4))
+    figure, (on_sky, on_plane) = map_panels(2, 4.6, 4.4)
     sky, data = survey.sky, survey.observations
     some = slice(None, None, len(sky.xi) // MAX_POINTS + 1)
     area = (
@@ -24,16 +24,16 @@ def survey_plot(design: Design, survey: Survey, name: str, about: str) -> Plot:
         * np.sqrt(sky.rate[some] / design.sky.bright_rate)
         * min(1, (1000 / max(len(sky.xi[some]), 1)) ** 0.7)
     )
+    scale = footprints(on_sky, design.plane, survey.pointings)
     on_sky.scatter(
-        sky.xi[some],
-        sky.eta[some],
+        scale * sky.xi[some],
+        scale * sky.eta[some],
         area,
         "k",
         linewidths=0,
         label="sources (larger if brighter)",
         rasterized=True,
     )
-    footprints(on_sky, design.plane, survey.pointings)
     on_sky.set_title(f"{len(sky.xi):,} sources, {design.exposures:,} exposures")
 
     some = slice(None, None, len(data) // MAX_POINTS + 1)
@@ -57,11 +57,12 @@ def survey_plot(design: Design, survey: Survey, name: str, about: str) -> Plot:
     )
 
 
-def footprints(ax: Axes, plane: FocalPlane, pointings: Pointings) -> None:
-    """Each exposure's outline and centre, in sky units."""
+def footprints(ax: Axes, plane: FocalPlane, pointings: Pointings) -> float:
+    """Draw each exposure's outline and centre. Returns one sky unit on the axes' scale."""
+    scale, unit = (plane.arcsec / 3600, "deg") if plane.arcsec else (1.0, "field half-widths")
     x, y = (np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) * plane.half_size[:, None])[:, None]
     x, y = rotated(x, y, pointings.roll[:, None])
-    corners = np.stack([x + pointings.xi[:, None], y + pointings.eta[:, None]], axis=2)
+    corners = scale * np.stack([x + pointings.xi[:, None], y + pointings.eta[:, None]], axis=2)
     alpha = float(np.clip(4 / np.sqrt(len(corners)), 0.15, 0.9))
     ax.add_collection(
         PolyCollection(
@@ -69,20 +70,20 @@ def footprints(ax: Axes, plane: FocalPlane, pointings: Pointings) -> None:
         )
     )
     ax.plot(
-        pointings.xi,
-        pointings.eta,
+        scale * pointings.xi,
+        scale * pointings.eta,
         "+",
         color=RED,
         ms=4 if len(corners) < 200 else 1.5,
         label="pointings, with their footprints",
     )
-    unit = f"units of {plane.arcsec / 3600:.3g}°" if plane.arcsec else "field half-widths"
     ax.set(xlabel=f"ξ [{unit}]", ylabel=f"η [{unit}]", aspect=1)
     ax.autoscale_view()
+    return scale
 
 
 def truth_plot(design: Design, name: str, about: str) -> Plot:
-    figure, (ax,) = panels(1, size=(4.6, 3.4))
+    figure, (ax,) = map_panels(1, 4.8, 3.4)
     field_map(
         ax, 100 * (1 - design.true_image(PIXELS)), "1 − f [%]", aspect(design.plane), diverging=True
     )
@@ -96,7 +97,7 @@ def response_plot(flat: Flat, design: Design | None, name: str, about: str) -> P
     hidden = flat.extrapolated(*flat.pixels(PIXELS)[:2])
     response[hidden] = error[hidden] = np.nan
     shape = aspect(flat.frame.plane) if len(flat.frame.plane) > 1 else _extent_aspect(flat)
-    figure, axes = panels(3 if design else 2, size=(4.0, 3.0) if design else (4.8, 3.6))
+    figure, axes = map_panels(3) if design else map_panels(2, 4.9, 3.6)
     field_map(axes[0], 100 * (1 - response), "1 − f [%]", shape, diverging=True)
     field_map(axes[1], 100 * error, "error of f [%]", shape)
     axes[0].set_title("fitted response")

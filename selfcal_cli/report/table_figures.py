@@ -67,7 +67,7 @@ def table_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
 
 
 def _positions(rows: Array) -> Figure:
-    figure, (ax,) = panels(1, size=(4.6, 4.2))
+    figure, (ax,) = drawing.map_panels(1, 4.6, 4.2)
     some = rows[:: len(rows) // MAX_POINTS + 1]
     ax.scatter(some["x"], some["y"], 4, BLUE, linewidths=0, rasterized=True)
     drawing.field_axes(ax)
@@ -94,7 +94,7 @@ def _residual_maps(rows: Array) -> Figure:
         ]
     sizes = np.abs(images[0][np.isfinite(images[0])])
     limit = float(np.quantile(sizes, 0.98)) if len(sizes) else None
-    figure, axes = panels(2, size=(4.8, 3.6))
+    figure, axes = drawing.map_panels(2, 4.9, 3.6)
     for ax, image, title in zip(axes, images, ("before", "after"), strict=True):
         field_map(ax, image, "counts / model − 1 [%]", diverging=True, limit=limit)
         ax.set_title(title)
