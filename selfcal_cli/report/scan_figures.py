@@ -231,9 +231,18 @@ def _by_axis(scan: ScanData, metrics: list[str], axis: str, curves: list[str]) -
                 label=text(name, 70) or None,
             )
         for place, step in enumerate(steps):
-            if not any(len(f) for f, r in zip(scan.fits, scan.rows, strict=True) if r[axis] == step):
+            if not any(
+                len(f) for f, r in zip(scan.fits, scan.rows, strict=True) if r[axis] == step
+            ):
                 where = (step if numeric else place, 0.5)
-                ax.annotate("no fit succeeded", where, xycoords=("data", "axes fraction"), rotation=90, ha="center", va="center")
+                ax.annotate(
+                    "no fit succeeded",
+                    where,
+                    xycoords=("data", "axes fraction"),
+                    rotation=90,
+                    ha="center",
+                    va="center",
+                )
         if not numeric:
             names = [text(label(step), 18) for step in steps]
             ax.set_xticks(range(len(steps)), names, rotation=90 * (len("".join(names)) > 30))

@@ -1,0 +1,131 @@
+"""Error floors, clipping, and the diagnosis of data that do not determine the response."""
+
+import numpy as np
+import pytest
+from astropy.table import Table, vstack
+from helpers import run, save, scenario, stars, summary
+
+import selfcal_cli
+
+
+def test_auto_floor_finds_the_scatter_that_was_added():
+    table = stars(sky__sources_per_field=200)
+    table["counts"] *= np.random.default_rng(0).normal(1, 0.03, len(table))
+    (row,) = summary("fit", save(table), settings=["fit.error_floor=auto"])
+    assert row["error_floor"] == pytest.approx(0.03, rel=4 / np.sqrt(2 * row["ndof"]))
+    assert row["chi2_ndof"] == pytest.approx(1, abs=0.01)
+
+
+def test_a_floor_alone_stands_in_for_errors():
+    table = stars(truth__response="flat", sky__magnitudes__faint=12)
+    table["counts"] = 1e6 * np.random.default_rng(0).normal(1, 0.01, len(table))
+    del table["variance"]
+    result = selfcal_cli.fit(table, scenario(fit__error_floor=0.01))
+    assert result.chi2 == pytest.approx(result.ndof, abs=4 * np.sqrt(2 * result.ndof))
+
+
+def test_clipping_takes_the_outlier_and_the_variable_source():
+    table = stars(sky__sources_per_field=60)
+    visits = np.bincount(table["source"])
+    steady, variable = np.argsort(visits)[-2:]
+    outlier, varying = np.flatnonzero(table["source"] == steady)[0], table["source"] == variable
+    table["counts"][outlier] *= 1.5
+    table["counts"][varying] *= np.linspace(0.7, 1.3, varying.sum())
+    (row,) = summary("fit", save(table), "-o", "fit.h5", settings=["fit.clip=5"])
+    rows, rates = (Table.read("fit.h5", path=name) for name in ("observations", "rates"))
+    assert set(np.flatnonzero(~rows["used"])) == {outlier, *np.flatnonzero(varying)}
+    assert rows["reason"][outlier] == "clipped"
+    assert list(rates["source"][rates["variable"]]) == [variable]
+    assert row["ndof"] == rows["used"].sum() - (len(rates) - 1) - 27
+    assert row["p_value"] > 1e-3
+
+
+def test_clipping_does_not_run_away_when_errors_are_understated():
+    table = stars(sky__sources_per_field=60)
+    table["variance"] /= 100
+    (row,) = summary("fit", save(table), settings=["fit.clip=3"])
+    assert row["clipped"] < 0.03 * len(table)
+
+
+def test_zero_points_and_clipping_recover_a_dirty_survey():
+    dirty = ["noise.zero_point_scatter=0.02", "noise.outliers={fraction: 0.01, size: 0.3}"]
+    clean, naive, robust = (
+        summary("scan", "level1", "--force", settings=["realizations=100", *settings])[0][
+            "cad_median"
+        ]
+        for settings in ([], dirty, [*dirty, "fit.zero_points=exposure", "fit.clip=4"])
+    )
+    assert robust < 1.5 * clean
+    assert naive > 5 * clean
+
+
+def test_one_fit_for_each_filter():
+    tables = [
+        stars(truth__response={"basis": "power", "coefficients": [slope]}) for slope in (0.1, -0.1)
+    ]
+    for table, band in zip(tables, "JH", strict=True):
+        table["band"] = band
+    rows = summary(
+        "fit", save(vstack(tables)), "-o", "fit.h5", settings=["fit.by=band", "fit.degree=1"]
+    )
+    assert [row["by"] for row in rows] == ["H", "J"]
+    result = selfcal_cli.read_result("fit.h5")
+    assert result["coefficients"][:, 1] == pytest.approx([-0.1, 0.1], abs=0.002)
+
+
+def cause(table, *settings):
+    result = run("fit", save(table), code=1, settings=settings)
+    assert "unconstrained" in result.stdout
+    return result.stderr
+
+
+@pytest.mark.parametrize("solver", ["newton", "alternating"])
+def test_undithered_survey(solver):
+    table = stars(exposures__half_width=0, exposures__roll=0)
+    assert "not dithered" in cause(table, f"fit.solver={solver}")
+
+
+def test_undithered_survey_with_centroid_noise():
+    table = stars(exposures__half_width=0, exposures__roll=0, sky__sources_per_field=100)
+    for axis, seed in zip("xy", (0, 1), strict=True):
+        table[axis] += np.random.default_rng(seed).normal(0, 1e-4, len(table))
+    assert "not dithered" in cause(table)
+
+
+def test_unlinked_detector_is_named():
+    table = stars("level3", sky__sources_per_field=60)
+    table["source"][table["detector"] == "1"] += 10**6
+    assert "gain is free for detector 1:" in cause(table, "fit.degree=2")
+
+
+def test_free_gradient_is_named_and_a_prior_mends_it():
+    table = stars(exposures__roll=0, truth__response="flat")
+    settings = ["fit.zero_points=exposure", "fit.degree=2"]
+    assert "linear gradient" in cause(table, *settings)
+    (row,) = summary(
+        "fit", "stars.csv", "--force", settings=[*settings, "fit.zero_point_prior=0.01"]
+    )
+    assert row["status"] == "ok"
+
+
+def test_conflict_of_gains_and_zero_points_is_named():
+    table = stars("level3", sky__sources_per_field=60)
+    assert "gains and zero points conflict" in cause(table, "fit.zero_points=detector")
+
+
+def test_a_frame_that_nothing_links_is_left_out():
+    table = stars()
+    table.add_row(dict(table[0]) | {"source": 10**6, "exposure": 99})
+    result = run("fit", save(table), settings=["fit.zero_points=exposure", "fit.degree=4"])
+    assert "no zero point is fitted for 99" in result.stderr
+
+
+def test_small_dithers_get_a_warning():
+    table = stars(exposures__half_width=0.05, exposures__roll=0, sky__sources_per_field=100)
+    assert "weakly determined" in run("fit", save(table), settings=["fit.degree=2"]).stderr
+
+
+def test_a_response_below_zero_gets_a_warning():
+    table = stars(truth__response="flat", sky__sources_per_field=60)
+    table["counts"] *= 1 + 1.2 * table["x"]
+    assert "not positive" in run("fit", save(table), settings=["fit.degree=1"]).stderr
