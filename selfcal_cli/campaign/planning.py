@@ -173,8 +173,8 @@ def _write_cell(
     writer.put(prefix + "exposures", catalogs_of(survey, 0)["exposures"])
     flat = Flat(search.noise_free_fit(shown).response, Frame.of(design.plane))
     response, error = flat.image(FORECAST_PIXELS)
-    writer.put(prefix + "forecast_error", error)
-    writer.put(prefix + "forecast_bias", response - design.true_image(FORECAST_PIXELS))
+    for name, image in (("error", error), ("bias", response - design.true_image(FORECAST_PIXELS))):
+        writer.put(f"{prefix}forecast_{name}", image.astype(np.float32))
     return search.cell.labels | {
         "status": "ok" if answer else "out_of_reach",
         "exposures": answer or np.nan,

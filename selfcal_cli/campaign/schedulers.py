@@ -36,18 +36,26 @@ class Scheduler(ABC):
         extra = [line.removeprefix(self.marker).strip() for line in cluster.directives]
         return [f"{self.marker} {line}" for line in (*own, *self.resources(cluster), *extra)]
 
-    def require(self) -> None:
+    def check(self, folder: Path) -> None:
+        """Refuse if jobs cannot be submitted from this folder."""
         if not shutil.which(self.command[0]):
             raise InputError(
                 f"{self.command[0]} is not on the PATH; submit from the cluster's login node, "
                 "or see the scripts with --dry-run"
             )
 
+    def arguments(self, script: Path) -> list[str]:
+        return list(self.command)
+
     def submit(self, script: Path) -> str:
         """Hand over a script on standard input, and return its job's id."""
         with script.open("rb") as stream:
             done = subprocess.run(
-                self.command, stdin=stream, cwd=script.parent, capture_output=True, check=False
+                self.arguments(script),
+                stdin=stream,
+                cwd=script.parent,
+                capture_output=True,
+                check=False,
             )
         out, err = (text.decode(errors="replace") for text in (done.stdout, done.stderr))
         match = self.job_id.search(out)
@@ -79,6 +87,23 @@ class Slurm(Scheduler):
             "mem": cluster.memory,
         }
         return [f"--{name}={value}" for name, value in options.items() if value]
+
+    # Slurm reads a log's whole path as a pattern, folder included, and a job whose log cannot be
+    # opened fails without a word.
+
+    def check(self, folder: Path) -> None:
+        super().check(folder)
+        if "\\" in str(folder):
+            raise InputError(
+                f"{folder.parent}: Slurm cannot log under a backslash; choose another output"
+            )
+
+    def arguments(self, script: Path) -> list[str]:
+        folder = str(script.parent)
+        if "%" not in folder:
+            return list(self.command)
+        logs = re.findall(r"^#SBATCH --output=(.*)", script.read_text("utf-8"), re.MULTILINE)
+        return [*self.command, f"--output={Path(folder.replace('%', '%%'), logs[-1])}"]
 
 
 class Lsf(Scheduler):

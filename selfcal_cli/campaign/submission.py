@@ -45,7 +45,7 @@ class Submission:
 
     def submit(self) -> tuple[str, str]:
         """Freeze the scenario and queue both jobs. Returns their ids."""
-        self.scheduler.require()
+        self.scheduler.check(self.folder)
         self.folder.mkdir(parents=True)
         self._freeze()
         array = self._queue("shards.sh", self.array_script())

@@ -68,7 +68,7 @@ def _header(
     for delimiter in DELIMITERS:
         rows = [_cells(line.lstrip("# "), delimiter) for line in lines]
         for index, cells in enumerate(rows):
-            names = [cell for cell in cells if cell]
+            names = [cell for cell in cells if cell.strip(DELIMITERS)]
             if len(names) < 2 or 2 * sum(map(bool, map(_NUMBER.fullmatch, names))) >= len(names):
                 continue
             below = [rows[n] for n in islice((n for n in data if n > index), 5)]

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-oldest bench pin
+
+demo: $(VENV)/installed
+	$(BIN)/selfcal scan quickstart --force -o demo/quickstart.h5
+	@$(BIN)/selfcal report demo/quickstart.h5 -o demo/report
+
+test: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+	$(BIN)/mypy
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# The tests again, with each dependency at its lower bound.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^dev =/p' pyproject.toml | grep -o '[a-z0-9]*]*>=[0-9.]*' \
+		| sed 's/>=/==/; s/^distributed]/dask/' > .venv-oldest/bounds.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[dev]'
+	.venv-oldest/bin/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+
+bench: $(VENV)/installed
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+pin: $(VENV)/installed
+	set -e; for run in scan:level1 scan:level2 scan:level3 validate:validation; do \
+		name=campaigns/pinned/$${run#*:}; \
+		$(BIN)/selfcal $${run%:*} $$name.yaml --force --quiet -o build/pinned.h5; \
+		$(BIN)/selfcal compare build/pinned.h5 $$name.json --update; \
+	done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ $(VENV)/installed

@@ -1,0 +1,41 @@
+"""Files that a release wrote must open whole for ever. Add to formats/, and never change it."""
+
+import pytest
+from astropy.table import Table
+from helpers import ROOT, datasets, run, summary, write
+
+import selfcal_cli
+from selfcal_cli.io.results import KINDS
+
+V1 = ROOT / "tests" / "formats" / "v1"
+FILES = sorted(V1.glob("*.h5"))
+
+
+def test_there_is_a_file_of_each_kind():
+    assert {selfcal_cli.read_result(path).kind for path in FILES} == set(KINDS)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_version_1_opens_whole(path):
+    result = selfcal_cli.read_result(path)
+    assert result.scenario.to_dict()["seed"] == 1
+    for name, values in datasets(path).items():
+        assert len(result[name]) == len(values)
+        if values.dtype.names:
+            assert Table.read(path, path=name).colnames == list(values.dtype.names)
+    assert summary("compare", path, path.with_suffix(".json")) == []
+    assert len(summary("report", path)) == len(result.summary)
+
+
+def test_version_1_surveys_can_be_fitted():
+    run("fit", V1 / "simulate.h5", "-o", "fit.h5")
+    assert summary("compare", "fit.h5", V1 / "fit-surveys.json", "--rtol", 1e-4) == []
+
+
+def test_a_version_1_fit_can_be_applied():
+    row = Table.read(V1 / "fit-table.h5", path="observations")[0]
+    stored = selfcal_cli.read_result(V1 / "fit-table.h5")
+    (rate,) = stored["rates"]["rate"][stored["rates"]["source"] == row["source"]]
+    write("t.csv", f"x,y,exposure,counts\n{row['x']},{row['y']},{row['exposure']},{row['model']}\n")
+    run("apply", V1 / "fit-table.h5", "t.csv", "-o", "out.csv", "--flat", "flat.fits")
+    assert Table.read("out.csv")["calibrated"][0] == pytest.approx(rate * row["time"])

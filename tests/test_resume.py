@@ -1,0 +1,171 @@
+"""However a run is cut up or cut short, it gives the numbers of an uninterrupted one."""
+
+import os
+import random
+import resource
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from helpers import COMMAND, assert_same_numbers, refusal, run
+
+from selfcal_cli.campaign import chunks, runner, workers
+from selfcal_cli.campaign.ensembles import Scan
+from selfcal_cli.scenario.loader import load
+
+SMALL = ["--set=sky.sources_per_field=15", "--set=fit.degree=2"]
+SCAN = [
+    "scan",
+    "level3",
+    *SMALL,
+    "--set=realizations=400",
+    "--set=scan.exposures.count=[8, 12, 16]",
+]
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    path = tmp_path_factory.mktemp("whole") / "whole.h5"
+    run(*SCAN, "-j", 1, "-o", path)
+    return path
+
+
+def parts():
+    return sorted(Path("out.h5.parts").glob("[!.]*.npz"))
+
+
+def start(*options, **keywords):
+    line = [*COMMAND, *SCAN, "-o", "out.h5", *options]
+    return subprocess.Popen(
+        line, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **keywords
+    )
+
+
+def stop_after_a_new_part(number, delay=0.0):
+    """Returns the exit code and stderr. The latter only ends once every worker has."""
+    before = len(parts())
+    with start("-j2", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+        while len(parts()) == before and process.poll() is None:
+            time.sleep(0.002)
+        time.sleep(delay)
+        process.send_signal(number)
+        said = process.communicate(timeout=60)[1]
+    return process.returncode, said
+
+
+def test_killed_again_and_again(whole):
+    rng = random.Random(0)
+    for _ in range(3):
+        stop_after_a_new_part(signal.SIGKILL, rng.uniform(0, 0.02))
+    assert "resuming" in run(*SCAN, "-o", "out.h5").stderr
+    assert_same_numbers(whole, "out.h5")
+    assert os.listdir() == ["out.h5"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_the_run_in_good_order(whole, number):
+    code, said = stop_after_a_new_part(number)
+    assert code == 128 + number
+    assert "Traceback" not in said
+    assert "resuming" in run(*SCAN, "-o", "out.h5").stderr
+    assert_same_numbers(whole, "out.h5")
+
+
+@pytest.mark.parametrize("room", [20_000, 500_000], ids=["for a part", "for the result"])
+def test_no_room(whole, room):
+    with start(
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+    ) as process:
+        said = process.communicate()[1]
+    assert process.returncode == 2
+    assert "free some space" in said.splitlines()[-1]
+    assert not Path("out.h5").exists()
+    run(*SCAN, "-o", "out.h5")
+    assert_same_numbers(whole, "out.h5")
+
+
+def test_two_runs_on_one_output(whole):
+    for process in [start(), start()]:
+        said = process.communicate()[1]
+        assert process.returncode == 0, said
+    assert_same_numbers(whole, "out.h5")
+
+
+def test_shards_in_any_order_leave_nothing_to_compute(whole, monkeypatch):
+    for shard in ("3/3", "1/3", "2/3"):
+        run(*SCAN, "-o", "out.h5", "--shard", shard)
+    assert not Path("out.h5").exists()
+    monkeypatch.delattr(runner, "results")
+    run(*SCAN, "-o", "out.h5")
+    assert_same_numbers(whole, "out.h5")
+
+
+@pytest.mark.parametrize(
+    "command", [["simulate", "level3"], ["validate", "validate-gains"], ["fit", "surveys.h5"]]
+)
+def test_the_other_commands_shard_too(command):
+    run("simulate", "level3", *SMALL, "--set=realizations=110", "-o", "surveys.h5")
+    command = [*command, "--set=realizations=110"]
+    run(*command, "-o", "out.h5", "--shard", "2/2")
+    assert "resuming" in run(*command, "-o", "out.h5").stderr
+    run(*command, "-o", "whole.h5")
+    assert_same_numbers("whole.h5", "out.h5")
+
+
+def test_shards_are_balanced_by_cost():
+    costs = [chunks.cost(chunk) for chunk in chunks.split(Scan(load("paper")).tasks())]
+    shards = [chunks.shard(costs, index, 16) for index in range(1, 17)]
+    assert sorted(chunk for shard in shards for chunk in shard) == list(range(len(costs)))
+    loads = [sum(costs[chunk] for chunk in shard) for shard in shards]
+    assert max(loads) < 1.02 * min(loads)
+
+
+def test_damaged_parts_are_reported_and_computed_again(whole):
+    run(*SCAN, "-o", "out.h5", "--shard", "1/2")
+    truncated, flipped, emptied, *_ = parts()
+    truncated.write_bytes(truncated.read_bytes()[:1000])
+    data = bytearray(flipped.read_bytes())
+    data[len(data) // 2] ^= 1
+    flipped.write_bytes(data)
+    emptied.write_bytes(b"")
+    assert run(*SCAN, "-o", "out.h5").stderr.count("is damaged") == 3
+    assert_same_numbers(whole, "out.h5")
+
+
+def test_parts_of_another_scenario_or_version_are_never_mixed_in(whole, monkeypatch):
+    run(*SCAN, "-o", "out.h5", "--shard", "1/6", "--set=seed=2")
+    assert "seed (2 -> 1)" in refusal(*SCAN, "-o", "out.h5")
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "VERSIONS", "selfcal 99")
+        assert "version" in refusal(*SCAN, "-o", "out.h5", "--set=seed=2")
+    run(*SCAN, "-o", "out.h5", "--force")
+    assert_same_numbers(whole, "out.h5")
+
+
+def test_a_finished_output_is_reprinted_and_another_scenario_refused(whole):
+    stamp = whole.stat().st_mtime_ns
+    assert "Medians" in run(*SCAN, "-o", whole, "--set=cluster.queue=long", "-j", 2).stdout
+    assert "noise.constant (1000.0 -> 5.0)" in refusal(*SCAN, "-o", whole, "--set=noise.constant=5")
+    assert whole.stat().st_mtime_ns == stamp
+
+
+def test_a_log_gets_lines_and_no_bar():
+    said = run("scan", "level1", settings=["realizations=3"]).stderr
+    assert said == "3 / 3 realizations, 00:00 left\n"
+
+
+def test_on_a_dask_cluster(whole):
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster:
+        run(*SCAN, "-o", "out.h5", "--dask", cluster.scheduler_address)
+        assert cluster.scheduler.n_tasks >= 12
+    assert_same_numbers(whole, "out.h5")
+
+
+def test_dask_without_its_extra_says_what_to_install(monkeypatch):
+    monkeypatch.setattr(workers, "find_spec", lambda name: None)
+    assert "dask[distributed]" in run(*SCAN, "--dask", "tcp://127.0.0.1:1", code=2).stderr
