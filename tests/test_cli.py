@@ -66,11 +66,22 @@ def test_unusable_files(command, make, messages):
     assert any(message in said for message in messages)
 
 
+def test_damage_within_a_table_is_noticed():
+    run("simulate", "level1", "--set=realizations=1", "-o", "in.h5")
+    with h5py.File("in.h5") as file:
+        offset = file["observations"].id.get_chunk_info(0).byte_offset
+    with open("in.h5", "r+b") as stream:
+        stream.seek(offset + 30)
+        stream.write(b"damage")
+    assert "/observations is damaged" in run("fit", "in.h5", code=2).stderr
+
+
 @pytest.mark.parametrize("command", ["simulate", "validate", "scan", "plan"])
 def test_unusable_outputs(command):
     Path("folder").mkdir()
     write("s.yaml", "realizations: 1000000")
-    assert "is a directory" in refusal(command, "s.yaml", "-o", "folder")
+    for folder in ("folder", "."):
+        assert "is a directory" in refusal(command, "s.yaml", "-o", folder)
     assert "cannot be written" in refusal(command, "s.yaml", "-o", "s.yaml/out.h5")
     assert "also an input" in refusal(command, "s.yaml", "-o", "s.yaml", "--force")
     assert "--force" in refusal(command, "s.yaml", "-o", write("notes.txt", "precious"))

@@ -125,6 +125,15 @@ def test_a_source_seen_once_gets_a_rate_and_changes_nothing_else():
     assert list(after.rates[-1]["rate", "error"]) == pytest.approx([10, 10 / 565])
 
 
+@pytest.mark.parametrize(("variance", "tolerance"), [(1, 1e-30), (1e-16, 1e-3)])
+def test_a_tolerance_lost_in_rounding_still_converges(variance, tolerance):
+    table = stars()
+    expected = selfcal_cli.fit(table).chi2
+    table["variance"] *= variance
+    result = selfcal_cli.fit(table, scenario(fit__tolerance=tolerance))
+    assert result.chi2 * variance == pytest.approx(expected, abs=1e-3)
+
+
 def test_model_weights_remove_the_bias_at_low_counts():
     faint = ("sky.bright_rate=17.7", "noise.constant=10", "truth.response=flat", "fit.degree=0")
     setup = cell(None, *faint, "sky.sources_per_field=2000")

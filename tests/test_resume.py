@@ -168,4 +168,4 @@ def test_on_a_dask_cluster(whole):
 
 def test_dask_without_its_extra_says_what_to_install(monkeypatch):
     monkeypatch.setattr(workers, "find_spec", lambda name: None)
-    assert "dask[distributed]" in run(*SCAN, "--dask", "tcp://127.0.0.1:1", code=2).stderr
+    assert "dask[distributed]" in run(*SCAN, "--dask", "ADDRESS", code=2).stderr

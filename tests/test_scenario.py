@@ -55,6 +55,7 @@ LAUGHS = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
         ("seed: 1\nseed: 2", "line 2: the key 'seed' appears twice"),
         ("seed: 1\nfit: {degree: 4\nsky: {}", "begun on line 2"),
         ("fit: {degree: six}", "fit.degree: should be a valid integer; got 'six'"),
+        ("fit:\n\tdegree: 4", "line 2: has a tab"),
         ("fit: {degree: true}", "fit.degree"),
         ("fit: {degree: 2.5}", "fit.degree"),
         ("noise: {constant: -1}", "noise.constant"),

@@ -231,7 +231,7 @@ def test_repeated_rows_get_a_warning():
         ("\n".join(ROWS), "no header line"),
         (CSV + "1,2,3", f"line {len(ROWS) + 2}: has 3 fields"),
         (CSV + "1,0,0,0,1,many,1", f"line {len(ROWS) + 2}: 'many' in column 'counts'"),
-        (f"{HEADER}\n1,0,0,0,1,nan,1", "no row is usable"),
+        (f"{HEADER}\n1,0,0,0,1,nan,1", "no row has a number for counts"),
     ],
     ids=lambda value: value[-12:],
 )

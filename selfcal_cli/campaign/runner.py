@@ -53,7 +53,6 @@ class Run:
         if shard:
             mine = chunks.shard(map(chunks.cost, self.chunks), *shard)
         try:
-            self.parts.begin(self.description)
             self._compute(mine, workers)
             if shard:
                 return False
@@ -85,6 +84,7 @@ class Run:
             progress(total - left, total, work, quiet=self.target.quiet) as advance,
             closing(results(tasks)) as finished,
         ):
+            self.parts.begin(self.description)
             for index, arrays in finished:
                 self.parts.write(index, arrays)
                 advance(_size(self.chunks[index]), chunks.cost(self.chunks[index]))

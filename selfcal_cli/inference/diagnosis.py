@@ -22,9 +22,11 @@ WEAK_ERROR = 0.02  # of the response where the sources fall
 def failure(result: Fit, detectors: Sequence[str], groups: Array | None = None) -> list[str]:
     """What kept this fit from a solution. `groups` has the labels that group numbers index."""
     if result.status == "not_converged":
+        slow = result.problem.options.solver == "alternating"
+        remedy = "use fit.solver: newton" if slow else "lower fit.degree"
         return [
             f"chi2 was still falling after {result.iterations} iterations; raise "
-            "fit.max_iterations, lower fit.degree, or use the newton solver"
+            f"fit.max_iterations, or {remedy}"
         ]
     return list(_structural(result, detectors, groups)) or [_weakest(result)]
 

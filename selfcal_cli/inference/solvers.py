@@ -13,6 +13,7 @@ from selfcal_cli.model.arrays import Floats
 MAX_ITERATIONS = {"newton": 100, "alternating": 100_000}
 MAX_DRIFT = 1e-3  # of the model, rms, before the normal matrix is built anew
 HALVINGS = 30
+ROUNDING = 1e-12  # of chi2: no tolerance can be finer
 UNTAKEN = 0.1  # of the tolerance: a step that promises less than this is not worth a pass
 
 
@@ -40,15 +41,15 @@ def newton(problem: Problem, start: Floats, limit: int) -> Minimum:
     for the second step, and for as long as the model stays close to where it was built. That
     closeness also bounds the relative error of the final covariance.
     """
-    tolerance = problem.options.tolerance
     point = problem.at(start)
     local = curvature(problem, point)
     for iteration in range(1, limit + 1):
         previous, point = point, _descend(problem, point, local.covariance @ point.descent)
+        tolerance = max(problem.options.tolerance, ROUNDING * point.chi2)
         stalled = previous.chi2 - point.chi2 < tolerance
         if iteration == 1 and not stalled:
             continue
-        if _drift(point, local.point) > min(MAX_DRIFT, tolerance):
+        if _drift(point, local.point) > min(MAX_DRIFT, problem.options.tolerance):
             local = curvature(problem, point)
         promised = point.descent.dot(local.covariance.dot(point.descent))
         if promised < tolerance * (1 if stalled else UNTAKEN):

@@ -89,6 +89,8 @@ def read_catalogue(
     labels |= {key: labels[role] for key, role in reading.groupings.items() if key not in labels}
     rows = {name: joined(pieces.pop(name)) for name in list(pieces)}
     reason, first = rows.pop("reason"), next(iter(mappings))
+    if reason.all() and (blank := [n for n, v in rows.items() if not np.isfinite(v).any()]):
+        raise InputError(f"{first}: no row has a number for {listing(blank)}; check table.columns")
     if "source" not in labels:
         labels["source"] = _matched(rows.pop("ra"), rows.pop("dec"), reason == 0, reading)
 

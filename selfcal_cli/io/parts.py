@@ -21,7 +21,7 @@ class Parts:
     """One run's parts. They are .npz files, whose checksums show any damage."""
 
     def __init__(self, output: Path, fingerprint: str) -> None:
-        self.folder = output.with_name(output.name + ".parts")
+        self.folder = output.parent / f"{output.name}.parts"
         self._fingerprint = fingerprint
 
     def path(self, index: int) -> Path:

@@ -36,9 +36,13 @@ def open_hdf5(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r", locking=False)
     except OSError:
-        raise InputError(
-            f"{path}: is a truncated or damaged HDF5 file; copy it again, or make it anew"
-        ) from None
+        raise _damaged(path) from None
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path}: is a truncated or damaged HDF5 file; copy it again, or make it anew"
+    )
 
 
 def is_result(path: Path) -> bool:
@@ -46,7 +50,10 @@ def is_result(path: Path) -> bool:
     if not is_hdf5(path):
         return False
     with open_hdf5(path) as file:
-        return "selfcal_version" in file.attrs
+        try:
+            return "selfcal_version" in file.attrs
+        except (KeyError, RuntimeError):
+            raise _damaged(path) from None
 
 
 class _Store:
@@ -196,7 +203,7 @@ class Writer(_Store):
             most = max(_CHUNK_BYTES // (values.itemsize * int(np.prod(row))), 1)
             chunks = (min(most, max(len(values), 64)), *row)
             self._file.create_dataset(
-                name, data=values, chunks=chunks, maxshape=(None,) * values.ndim
+                name, data=values, chunks=chunks, maxshape=(None,) * values.ndim, fletcher32=True
             )
         self._disk.check()
 

@@ -63,6 +63,8 @@ def parse(text: str, origin: str) -> Any:
         problem = ", ".join(filter(None, [error.context, error.problem]))
         if error.context_mark and error.context_mark.line < number:
             problem += f" (begun on line {error.context_mark.line + 1})"
+        if re.search("[\t\xa0]", lines[number].partition("#")[0]):
+            problem = "has a tab or a non-breaking space; use plain spaces"
         raise InputError(
             f"{origin}, line {number + 1}: {problem}\n    {lines[number].strip()[:90]}"
         ) from None
