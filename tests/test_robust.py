@@ -47,6 +47,16 @@ def test_clipping_does_not_run_away_when_errors_are_understated():
     assert row["clipped"] < 0.03 * len(table)
 
 
+def test_an_outlier_does_not_take_a_small_exposure_with_it():
+    table = stars(sky__sources_per_field=60, sky__magnitudes__faint=12)
+    common = (table["exposure"] == 0) & (np.bincount(table["source"])[table["source"]] > 4)
+    few = np.flatnonzero(common)[:4]
+    table["counts"][few[0]] *= 1.3
+    table = table[(table["exposure"] != 0) | np.isin(np.arange(len(table)), few)]
+    result = selfcal_cli.fit(table, scenario(fit__zero_points="exposure", fit__clip=4))
+    assert result.zero_points["zero_point"] == pytest.approx(np.ones(12), abs=0.005)
+
+
 def test_zero_points_and_clipping_recover_a_dirty_survey():
     dirty = ["noise.zero_point_scatter=0.02", "noise.outliers={fraction: 0.01, size: 0.3}"]
     clean, naive, robust = (

@@ -33,6 +33,17 @@ def test_gains_and_zero_points_validate(settings):
     assert {"gains", "zero points"} & {row["quantity"] for row in rows}
 
 
+def test_zero_points_and_clipping_validate_with_outliers():
+    noise = "noise={zero_point_scatter: 0.02, outliers: {fraction: 0.01, size: 0.3}}"
+    fit = "fit={zero_points: exposure, clip: 4}"
+    result = run(
+        "validate",
+        "level1",
+        settings=[noise, fit, "truth.response={degree: 6}", "realizations=200"],
+    )
+    assert "seen fewer than 5 times are skipped" in result.stderr
+
+
 def test_too_low_a_degree_fails_and_skips_the_coefficients():
     result = run(
         "validate", "validate-legendre", code=1, settings=["fit.degree=2", "realizations=100"]

@@ -7,7 +7,7 @@ import numpy as np
 
 from selfcal_cli.inference.fitting import Fit
 from selfcal_cli.inference.options import FitOptions
-from selfcal_cli.model.arrays import Floats, Ints
+from selfcal_cli.model.arrays import Bools, Floats, Ints
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.survey.observing import Design, Survey
 
@@ -15,6 +15,7 @@ PROBE = (0.3, 0.6)  # the paper's point
 FIELD_POINTS = np.linspace(-0.9, 0.9, 6)
 RESPONSE = "response at (0.3, 0.6)"
 FIELD = "response across the field"
+OUTVOTING_VISITS = 5  # with fewer, outliers are too often all or most of a source's observations
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,13 @@ class Pulls:
         return self.design.truth.coefficients_in(self.options.basis)
 
     @cached_property
+    def sources(self) -> Bools:
+        """Which sources' rates can be tested."""
+        return self.geometry.visits >= (
+            OUTVOTING_VISITS if self.design.noise.outlier_fraction else 1
+        )
+
+    @cached_property
     def points(self) -> tuple[Floats, Floats, Ints]:
         """The paper's point (with the nearest gain, if it is in a gap), then a grid."""
         plane = self.design.plane
@@ -44,7 +52,7 @@ class Pulls:
     def names(self) -> dict[str, list[str]]:
         """Each family's quantities, in the order of the pulls' columns."""
         options, plane = self.options, self.design.plane
-        names = {"rates": [f"r_{k}" for k in np.unique(self.geometry.source)]}
+        names = {"rates": [f"r_{k}" for k in np.unique(self.geometry.source)[self.sources]]}
         if self.true_coefficients is not None:
             names["coefficients"] = [f"q_{n}" for n in range(1, options.basis.size)]
         if options.fits_gains:
@@ -66,7 +74,8 @@ class Pulls:
         zero_points = survey.zero_points[result.problem.groups]
         if len(zero_points) and not options.zero_point_prior:
             level = np.exp(np.log(zero_points).mean())
-        triples = [(survey.sky.rate[result.sources] * gain * level, *result.rates)]
+        rates = (survey.sky.rate[result.sources] * gain * level, *result.rates)
+        triples = [tuple(values[self.sources] for values in rates)]
         if self.true_coefficients is not None:
             triples.append((self.true_coefficients[1:], result.coefficients[1:], errors[1:terms]))
         if options.fits_gains:

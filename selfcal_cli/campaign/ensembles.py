@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from selfcal_cli.analysis.pulls import Pulls
+from selfcal_cli.analysis.pulls import OUTVOTING_VISITS, Pulls
 from selfcal_cli.analysis.summary import summarise
 from selfcal_cli.campaign.output import Findings
 from selfcal_cli.campaign.work import CATALOGS, Analysis, Task
@@ -215,6 +215,11 @@ class Validation(Ensemble):
         notes, problems = [], []
         if followed.true_coefficients is None:
             notes.append("the coefficients are skipped: the truth and the fit differ in form")
+        if not followed.sources.all():
+            notes.append(
+                f"the rates of sources seen fewer than {OUTVOTING_VISITS} times are skipped: "
+                "no fit can be sure to tell their outliers"
+            )
         if tuned:
             notes.append("chi2 is skipped: error_floor: auto tunes it")
         if len(failed := fits["realization"][fits["status"] != b"ok"]):

@@ -67,8 +67,11 @@ def reweigh(
     while True:
         used, variable = _clip(data, throughput, weights, limit)
         if unclipped.used.sum() - used.sum() <= MAX_CLIPPED * len(tested):
-            return Weighting(variance, used, variable, floor)
+            break
         limit *= 1.25
+    if options.zero_points and not options.zero_point_prior:
+        _keep_linked(data, model, unclipped.used, used)
+    return Weighting(variance, used, variable, floor)
 
 
 def source_rates(
@@ -111,6 +114,26 @@ def _clip(
     clipped = data.total((~used & (weights > 0)).astype(float))
     variable = (clipped >= 2) & (clipped >= VARIABLE_SHARE * data.visits)
     return used & ~data.spread(variable), variable
+
+
+def _keep_linked(data: Observations, model: Floats, usable: Bools, used: Bools) -> None:
+    """Give a row back to each zero point that clipping has cut off from the others.
+
+    An outlier drags a small group's zero point, and so takes the whole group with it. The median
+    row sets the zero point right, and cannot pull on anything else while it is alone.
+    """
+
+    def linking(rows: Bools) -> Bools:
+        return np.asarray(rows & (data.spread(data.total(rows * 1.0)) > 1))
+
+    before, residuals = linking(usable), data.counts - model
+    for group in np.setdiff1d(data.group[before], data.group[linking(used)]):
+        rows = np.flatnonzero(before & (data.group == group))
+        row = rows[np.argsort(residuals[rows] / model[rows])[len(rows) // 2]]
+        used[row] = True
+        others = np.flatnonzero(usable & (data.source == data.source[row]) & (data.group != group))
+        if len(others) and not used[others].any():
+            used[others[np.abs(residuals[others]).argmin()]] = True
 
 
 def _clipped_variance(clip: float | None) -> float:
