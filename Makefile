@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-oldest bench pin
+.PHONY: demo test test-oldest bench pin docs
 
 demo: $(VENV)/installed
 	$(BIN)/selfcal scan quickstart --force -o demo/quickstart.h5
@@ -32,6 +32,9 @@ pin: $(VENV)/installed
 		$(BIN)/selfcal $${run%:*} $$name.yaml --force --quiet -o build/pinned.h5; \
 		$(BIN)/selfcal compare build/pinned.h5 $$name.json --update; \
 	done
+
+docs: $(VENV)/installed
+	$(BIN)/python docs/scenario_reference.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

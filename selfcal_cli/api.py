@@ -120,14 +120,9 @@ class ResultFile:
                     f"{self.path}: has {result.length('fits')} fit(s), and no number {index}"
                 )
             flat, row = result.flat(index, solved=False), result.read("fits", index)
-            rates, zero_points = (
-                np.concatenate(
-                    [s[s["realization"] == index] for s in result.slabs(name)] or [_NO_ZERO_POINTS]
-                )
-                if name in result
-                else _NO_ZERO_POINTS
-                for name in ("rates", "zero_points")
-            )
+            rates, zero_points = result.realization("rates", index), _NO_ZERO_POINTS
+            if "zero_points" in result:
+                zero_points = result.realization("zero_points", index)
             messages = result.value("problems") + result.value("warnings")
         full = "full_covariance" + (f"_{index}" if "by" in (row.dtype.names or ()) else "")
         numbers = (row["status"].item().decode(), float(row["chi2"]), int(row["ndof"]))

@@ -23,7 +23,7 @@ from selfcal_cli.scenario.build import coverage
 from selfcal_cli.scenario.cells import Cell
 from selfcal_cli.scenario.document import Document, differences, flattened
 from selfcal_cli.scenario.loader import Source
-from selfcal_cli.survey.observing import noise_free, simulate
+from selfcal_cli.survey.observing import noise_free, with_counts
 
 VALIDATION_REALIZATIONS = 990
 EXPLAINED_CELLS = 3
@@ -133,7 +133,7 @@ class Scan(Ensemble):
     def _failures(self, cell: Cell, fits: Array) -> str:
         failed = fits["realization"][fits["status"] != b"ok"]
         where = f"{cells.describe(cell.labels)}: " if cell.labels else ""
-        reason = why_failed(cell, int(failed[0]))
+        reason = why_failed(cell, int(failed[0]), geometry=int(failed[0]))
         return (
             f"{where}{len(failed)} of {len(fits)} fits failed. In realization {failed[0]}, {reason}"
         )
@@ -244,16 +244,12 @@ class Validation(Ensemble):
         return Findings(summary, verdict, not wrong, problems, notes=notes)
 
 
-def why_failed(cell: Cell, realization: int, geometry: int | None = None) -> str:
-    """The diagnosis of one realization's fit, made again from its seed."""
+def why_failed(cell: Cell, realization: int, geometry: int) -> str:
+    """The diagnosis of one realization's counts on that geometry, made again from their seeds."""
     from selfcal_cli.inference.diagnosis import failure
-    from selfcal_cli.survey.observing import with_counts
 
     design = cell.design
-    if geometry is None:
-        survey = simulate(design, realization)
-    else:
-        survey = with_counts(noise_free(design, geometry), design, realization)
+    survey = with_counts(noise_free(design, geometry), design, realization)
     return failure(fit(survey.observations, cell.options), design.plane.names)[0]
 
 

@@ -93,13 +93,11 @@ def _fits(path: Path, within: str | None) -> Any:
 
     with fits.open(path, memmap=False, character_as_bytes=True) as hdus:
         names = [hdu.name for hdu in hdus]
-        tables = {
-            hdu.name
-            if hdu.name and names.count(hdu.name) == 1 and within != str(n)
-            else str(n): hdu
-            for n, hdu in enumerate(hdus)
-            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and hdu.name != "LDAC_IMHEAD"
-        }
+        tables = {}
+        for n, hdu in enumerate(hdus):
+            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and hdu.name != "LDAC_IMHEAD":
+                by_name = hdu.name and names.count(hdu.name) == 1 and within != str(n)
+                tables[hdu.name if by_name else str(n)] = hdu
         return Table.read(_choose(path, tables, within), mask_invalid=False)
 
 

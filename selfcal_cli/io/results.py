@@ -5,11 +5,13 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
 import h5py
 import numpy as np
+from numpy.lib.recfunctions import repack_fields
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.io.files import atomic, require_file
@@ -85,6 +87,12 @@ class _Store:
         step = max(SLAB_BYTES * len(dataset) // max(dataset.nbytes, 1), 1)
         for start in range(0, len(dataset), step):
             yield self.read(name, slice(start, start + step))
+
+    def realization(self, name: str, index: int, columns: list[str] | None = None) -> Array:
+        """One realization's rows of a table, with those columns or all."""
+        slabs = chain([self.read(name, slice(0))], self.slabs(name))
+        rows = (slab[slab["realization"] == index] for slab in slabs)
+        return np.concatenate([repack_fields(part[columns]) if columns else part for part in rows])
 
     def _dataset(self, name: str) -> h5py.Dataset:
         try:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.lib.recfunctions import repack_fields
 
 from selfcal_cli.io.results import Result
 from selfcal_cli.model.arrays import Array, Floats, decoded
@@ -25,12 +24,7 @@ def table_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
     for index, fit in enumerate(fits[:MAX_FITS]):
         suffix = f"-{index}" if "by" in fit else ""
         about = f"group {fit['by']}" if "by" in fit else f"{fit['observations']:,} observations"
-        rows = np.concatenate(
-            [
-                repack_fields(s[s["realization"] == index][_FIELDS])
-                for s in result.slabs("observations")
-            ]
-        )
+        rows = result.realization("observations", index, _FIELDS)
         if fit["status"] != "ok":
             yield Plot(
                 f"observations{suffix}",

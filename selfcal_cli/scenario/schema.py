@@ -101,6 +101,7 @@ class Exposures(Section):
     step: Annotated[list[Length], Field(min_length=2, max_length=2)] = ["50 arcsec", "100 arcsec"]
     """For the dithers: [dx, dy]."""
     pointings: PointingTable | None = None
+    """For `table`: a mapping of the next two keys."""
 
     @classmethod
     def with_defaults(cls, data: dict[str, Any]) -> dict[str, Any]:
@@ -150,6 +151,7 @@ class FocalPlane(Section):
     detectors: (
         Annotated[list[Detector], Field(min_length=1, max_length=limits.DETECTORS)] | None
     ) = None
+    """A list of rectangles, each a mapping of the next three keys."""
     scale: Positive | None = None
     """Arcsec per unit of `detectors`, or per half side of a `layout`. Presets have their own."""
     reference: Name | None = None
@@ -274,9 +276,6 @@ Column = Annotated[Name | Constant | None, either("a column's name, {value: ...}
 
 
 class Columns(Section):
-    """Each is a column's name, `{value: ...}` for a constant, or null for none. One that is left
-    out is guessed from the usual names."""
-
     source: Column = None
     """The source's id: any text or integer."""
     exposure: Column = None
@@ -316,7 +315,11 @@ class Extent(Section):
 
 class Table(Section):
     columns: Columns = Columns.model_construct()
+    """Each key below takes a column's name, `{value: ...}` for a constant, or null for none. One
+    that is left out is guessed from the usual names."""
     extent: Extent | None = None
+    """The field's edges in the table's unit. By default those of `focal_plane.detectors`, or else
+    -1 and 1."""
     frame: Literal["field", "detector"] = "field"
     """`detector`: positions and `extent` are within each detector, and `focal_plane` places it."""
     match_radius: Annotated[float, Field(gt=0, le=3600)] | None = None

@@ -64,9 +64,8 @@ def _from_file(path: Path, plane: FocalPlane) -> tuple[Expansion | Image, dict[s
         flat = result.flat(0)
     response = flat.response
     gains = dict(zip(flat.frame.names, response.gains.tolist(), strict=True))
-    return Expansion(response.basis, response.coefficients), gains if np.ptp(
-        response.gains
-    ) else None
+    surface = Expansion(response.basis, response.coefficients)
+    return surface, gains if np.ptp(response.gains) else None
 
 
 def _matching(gains: dict[str, float], plane: FocalPlane, file: str) -> Floats:

@@ -102,13 +102,8 @@ def noise_free(design: Design, realization: int) -> Survey:
     detector = design.plane.locate(x, y)
     seen = np.flatnonzero(detector >= 0)
 
-    source, exposure, detector, x, y = (
-        source[seen],
-        exposure[seen],
-        detector[seen],
-        x[seen],
-        y[seen],
-    )
+    source, exposure, detector = source[seen], exposure[seen], detector[seen]
+    x, y = x[seen], y[seen]
     time = pointings.time[exposure]
     counts = sky.rate[source] * time * design.truth(x, y, detector)
     variance = counts + design.noise.background(time)
