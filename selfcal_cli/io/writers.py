@@ -56,7 +56,7 @@ def write_table(path: Path, table: RawTable, ids: Collection[str] = ()) -> None:
         warnings.simplefilter("ignore")
         try:
             out = Table(columns, meta=table.meta if FORMATS[suffix] == "fits" else {}, copy=False)
-            out.write(temporary, format=FORMATS[suffix], **options)
+            out.write(str(temporary.absolute()), format=FORMATS[suffix], **options)
         except (OSError, MemoryError):
             raise
         except Exception as error:  # each format has things that it cannot hold
