@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
+from os.path import abspath
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from selfcal_cli.io.results import Result
 from selfcal_cli.model.arrays import Array, Floats, decoded
 from selfcal_cli.model.frame import Flat
 from selfcal_cli.scenario import cells
+from selfcal_cli.scenario.document import with_files
 from selfcal_cli.scenario.loader import Source, load
 from selfcal_cli.scenario.parsing import plain
 from selfcal_cli.survey import observing
@@ -123,7 +125,10 @@ class ResultFile:
             rates, zero_points = result.realization("rates", index), _NO_ZERO_POINTS
             if "zero_points" in result:
                 zero_points = result.realization("zero_points", index)
-            messages = result.value("problems") + result.value("warnings")
+            fits = result.summary if result.from_table else []
+            others = tuple(f"{r['by']}: " for n, r in enumerate(fits) if n != index)
+            said = result.value("problems") + result.value("warnings")
+        messages = [text for text in said if not text.startswith(others)]
         full = "full_covariance" + (f"_{index}" if "by" in (row.dtype.names or ()) else "")
         numbers = (row["status"].item().decode(), float(row["chi2"]), int(row["ndof"]))
         return Calibration(
@@ -142,7 +147,7 @@ def load_scenario(
 ) -> Scenario:
     """A YAML file, a bundled name, a nested mapping, or the defaults; then dotted `overrides`."""
     if isinstance(scenario, Mapping):
-        source = load(None).overridden(plain(scenario).items())
+        source = Source(with_files(plain(scenario), abspath), "the scenario")
     else:
         source = load(None if scenario is None else Path(scenario))
     source = source.overridden(plain(overrides or {}).items())

@@ -3,6 +3,7 @@
 import os
 import random
 import resource
+import shutil
 import signal
 import subprocess
 import time
@@ -149,6 +150,18 @@ def test_a_finished_output_is_reprinted_and_another_scenario_refused(whole):
     assert "Medians" in run(*SCAN, "-o", whole, "--set=cluster.queue=long", "-j", 2).stdout
     assert "noise.constant (1000.0 -> 5.0)" in refusal(*SCAN, "-o", whole, "--set=noise.constant=5")
     assert whole.stat().st_mtime_ns == stamp
+
+
+def test_a_result_that_appears_during_a_run_is_not_replaced(whole, monkeypatch):
+    finish = Scan.finish
+    monkeypatch.setattr(
+        Scan, "finish", lambda *given: shutil.copy(whole, "out.h5") and finish(*given)
+    )
+    assert (
+        "another run"
+        in run("scan", "level1", "--set=realizations=1", "-o", "out.h5", code=2).stderr
+    )
+    assert_same_numbers(whole, "out.h5")
 
 
 def test_a_log_gets_lines_and_no_bar():

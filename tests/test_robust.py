@@ -40,6 +40,32 @@ def test_clipping_takes_the_outlier_and_the_variable_source():
     assert row["p_value"] > 1e-3
 
 
+@pytest.mark.parametrize("floor", [0, "auto"])
+@pytest.mark.parametrize("factor", [1e-4, 100, 1e6])
+def test_one_wild_row_is_clipped_and_spoils_nothing(factor, floor):
+    table, options = stars(sky__sources_per_field=60), scenario(fit__clip=4, fit__error_floor=floor)
+    row = np.where(np.bincount(table["source"])[table["source"]] > 4, table["counts"], 0).argmax()
+    without = selfcal_cli.fit(table[np.arange(len(table)) != row], options)
+    table["counts"][row] *= factor
+    assert selfcal_cli.fit(table, options).coefficients == pytest.approx(
+        without.coefficients, abs=1e-5
+    )
+
+
+def test_a_wild_row_without_clipping_is_named_as_the_cause():
+    table = stars()
+    table["counts"][np.bincount(table["source"])[table["source"]].argmax()] *= 1000
+    assert "set fit.clip" in cause(table, "fit.error_floor=auto", "fit.degree=2")
+
+
+def test_auto_floor_allows_for_the_priors_part_of_chi2():
+    table = stars(sky__sources_per_field=8, exposures__count=200, noise__zero_point_scatter=0.02)
+    table["counts"] *= np.random.default_rng(0).normal(1, 0.01, len(table))
+    fit = {"zero_points": "exposure", "zero_point_prior": 0.02, "error_floor": "auto"}
+    result = selfcal_cli.fit(table, scenario(fit=fit))
+    assert result.chi2 / result.ndof == pytest.approx(1, abs=0.02)
+
+
 def test_clipping_does_not_run_away_when_errors_are_understated():
     table = stars(sky__sources_per_field=60)
     table["variance"] /= 100
@@ -106,6 +132,28 @@ def test_unlinked_detector_is_named():
     table = stars("level3", sky__sources_per_field=60)
     table["source"][table["detector"] == "1"] += 10**6
     assert "gain is free for detector 1:" in cause(table, "fit.degree=2")
+
+
+@pytest.mark.parametrize("solver", ["newton", "alternating"])
+@pytest.mark.parametrize("dead", ["0", "3"], ids=["any", "the reference"])
+def test_a_detector_without_rows_gets_no_gain(dead, solver):
+    table = stars("level3", sky__sources_per_field=60)
+    table = table[table["detector"] != dead]
+    options = {"fit__degree": 2, "fit__solver": solver, "fit__tolerance": 1e-7}
+    placed, by_label = (
+        selfcal_cli.fit(table, scenario(name, **options)) for name in ("level3", None)
+    )
+    assert (placed.chi2, placed.ndof) == (pytest.approx(by_label.chi2), by_label.ndof)
+    assert [name for name, gain in placed.gains.items() if np.isnan(gain)] == [dead]
+    assert np.isfinite(placed.response(0.5, 0.5)).all()
+    assert any(f"detector {dead} has no usable rows" in text for text in placed.messages)
+
+
+def test_sources_far_from_the_origin_call_for_an_extent():
+    table = stars(sky__sources_per_field=600, exposures__count=40)
+    table = table[(table["x"] > 0.5) & (table["y"] > 0.5)]
+    assert "table.extent" in cause(table)
+    run("fit", "stars.csv", "--force", settings=["table.extent={x: [0.5, 1], y: [0.5, 1]}"])
 
 
 def test_free_gradient_is_named_and_a_prior_mends_it():

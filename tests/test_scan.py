@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import Table
 from helpers import assert_same_numbers, datasets, refusal, run, summary
 from numpy.testing import assert_array_equal
@@ -72,10 +73,10 @@ def test_summary_is_the_statistics_of_the_stored_fits():
         "store=[catalogs, fits, covariances]",
     ]
     (row,) = summary("scan", "level3", "-o", "out.h5", settings=settings)
-    fits = Table.read("out.h5", path="cells/0/fits")
+    table = Table.read("out.h5", path="cells/0/fits")
     found = [row[f"mad_{key}"] for key in ("q10", "median", "q90", "max")]
-    assert found == pytest.approx(np.percentile(fits["mad"], [10, 50, 90, 100]))
-    assert 0 < row["share"] == np.mean(fits["uf_0.7"] <= 0.01) < 1
+    assert found == pytest.approx(np.percentile(table["mad"], [10, 50, 90, 100]))
+    assert 0 < row["share"] == np.mean(table["uf_0.7"] <= 0.01) < 1
     assert datasets("out.h5")["cells/0/covariance"].shape == (40, 32, 32)
     for name in ("sources", "exposures", "observations", "rates"):
         assert set(Table.read("out.h5", path=f"cells/0/{name}")["realization"]) == set(range(40))
@@ -95,6 +96,28 @@ def test_the_table_fits_100_columns():
     ).stdout
     assert max(map(len, printed.splitlines())) <= 100
     assert all(title in printed for title in ("MAD", "CAD", "UF(0.5%)", "chi2/Ndof", "worst"))
+
+
+def test_fit_refuses_a_truth_file_that_has_changed():
+    fits.writeto("flat.fits", np.ones((9, 9)))
+    run(
+        "simulate",
+        "level1",
+        "-o",
+        "surveys.h5",
+        settings=["realizations=2", "truth.response={file: flat.fits}"],
+    )
+    fits.writeto("flat.fits", 1 + np.eye(9), overwrite=True)
+    assert "truth.response.file" in refusal("fit", "surveys.h5")
+
+
+def test_files_on_an_axis_are_labelled_by_name():
+    for name in "ab":
+        fits.writeto(f"{name}.fits", np.ones((9, 9)))
+    rows = summary(
+        "scan", "level1", settings=["realizations=1", "scan.truth.response.file=[a.fits, b.fits]"]
+    )
+    assert [row["truth.response.file"] for row in rows] == ["a.fits", "b.fits"]
 
 
 def test_fit_refuses_to_change_how_the_surveys_were_made():

@@ -75,6 +75,8 @@ LAUGHS = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
         ("focal_plane: {layout: [2, 2], reference: 9}", "no detector is named '9'"),
         ("scan: {fit.degre: [1]}", "did you mean 'degree'?"),
         ("scan: {fit.degree: [1, -1]}", "in the cell fit.degree=-1"),
+        ("scan: {failed: {a: {}}}", "rename the axis"),
+        ("fit: {zero_point_prior: 0.1}", "needs fit.zero_points"),
         ("scan: {fit.degree: 3}", "should be a list"),
         # The limits.
         (LAUGHS, "limit of 20,000 values"),
@@ -104,6 +106,7 @@ def test_set_reaches_every_key():
 
 def test_set_is_checked_like_the_file():
     assert "did you mean 'degree'" in refusal("scan", "level1", settings=["fit.degre=3"])
+    assert "axis fit.degree" in refusal("scan", "paper", settings=["fit={degree: 6}"])
     assert "key=value" in refusal("scan", "level1", settings=["fit.degree"])
 
 

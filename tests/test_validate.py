@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import datasets, run, summary
+from scipy import stats
 
 from selfcal_cli.analysis import validation
 from selfcal_cli.inference import solvers
@@ -44,6 +45,11 @@ def test_zero_points_and_clipping_validate_with_outliers():
     assert "seen fewer than 5 times are skipped" in result.stderr
 
 
+def test_chi2_is_tested_against_what_clipping_leaves():
+    rows = summary("validate", "validate-legendre", settings=["fit.clip=3", "realizations=400"])
+    assert rows[1]["expected"] == pytest.approx(stats.truncnorm(-3, 3).var(), abs=1e-4)
+
+
 def test_too_low_a_degree_fails_and_skips_the_coefficients():
     result = run(
         "validate", "validate-legendre", code=1, settings=["fit.degree=2", "realizations=100"]
@@ -73,6 +79,6 @@ def test_false_alarms_are_about_one_percent():
 
     def alarm():
         tests = validation.pull_tests(names, [rng.normal(size=(50, 30))])
-        return not all(row["passed"] for row in validation.verdicts(fits, tests, test_chi2=False))
+        return not all(row["passed"] for row in validation.verdicts(fits, tests, chi2_ndof=None))
 
     assert 15 <= sum(alarm() for _ in range(3000)) <= 48  # the 99.8% interval about 30

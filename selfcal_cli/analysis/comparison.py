@@ -39,12 +39,12 @@ def tail(values: int) -> float:
 
 
 def ensemble_intervals(table: Array, row: Row, tail: float) -> Intervals:
-    """For a cell's quantiles and shares. A maximum is too noisy to compare."""
+    """For a cell's quantiles and shares. A maximum is too noisy, and iterations are no result."""
     intervals = {
         f"{name}_{key}": quantile_interval(values, quantile, tail)
         for name, values in samples(table).items()
         for key, quantile in QUANTILES.items()
-        if quantile < 1
+        if quantile < 1 and name != "iterations"
     }
     total = row["realizations"]
     if "failed" in row:  # as a share, so that it compares across numbers of realizations

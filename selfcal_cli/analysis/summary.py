@@ -4,16 +4,21 @@ import numpy as np
 from scipy import special
 
 from selfcal_cli.analysis.metrics import Requirement
-from selfcal_cli.model.arrays import Array, Floats, Row
+from selfcal_cli.model.arrays import Array, Bools, Floats, Row
 
 QUANTILES = {"median": 0.5, "q10": 0.1, "q90": 0.9, "max": 1.0}
 _NOT_SUMMARISED = ("realization", "status", "chi2", "p_value")
 
 
+def solved(fits: Array) -> Bools:
+    """Which rows of a table of fits have a solution."""
+    return np.asarray(fits["status"] == b"ok")
+
+
 def samples(table: Array) -> dict[str, Floats]:
     """The finite values of each summarised column, over the realizations that did not fail."""
     names = table.dtype.names or ()
-    kept = table["status"] == b"ok" if "status" in names else slice(None)
+    kept = solved(table) if "status" in names else slice(None)
     columns = {name: table[name][kept] for name in names if name not in _NOT_SUMMARISED}
     return {name: values[np.isfinite(values)].astype(float) for name, values in columns.items()}
 
@@ -22,7 +27,7 @@ def summarise(table: Array, requirement: Requirement | None = None) -> Row:
     """The row for a table of fits, or of surveys."""
     row: Row = {"realizations": len(table)}
     if "status" in (table.dtype.names or ()):
-        row["failed"] = int((table["status"] != b"ok").sum())
+        row["failed"] = int((~solved(table)).sum())
     for name, values in samples(table).items():
         found = np.quantile(values if len(values) else [np.nan], list(QUANTILES.values()))
         row |= {f"{name}_{key}": float(q) for key, q in zip(QUANTILES, found, strict=True)}
@@ -50,8 +55,3 @@ def quantile_interval(values: Floats, quantile: float, tail: float) -> tuple[flo
     below = special.bdtr(np.arange(len(values) + 1), len(values), quantile)
     low, high = below.searchsorted([tail, 1 - tail])
     return float(ordered[low]), float(ordered[min(high + 1, len(values) + 1)])
-
-
-def p_value(chi2: Floats | float, ndof: Array | int) -> Floats:
-    """The chance of a chi2 this large; NaN without a degree of freedom."""
-    return np.where(np.greater(ndof, 0), special.chdtrc(np.maximum(ndof, 1), chi2), np.nan)

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import special, stats
 
+from selfcal_cli.analysis.summary import solved
 from selfcal_cli.model.arrays import Array, Floats, Row, records
 
 FALSE_ALARMS = 0.01
@@ -42,16 +43,17 @@ def pull_tests(names: dict[str, list[str]], slabs: Iterable[Floats]) -> Array:
     )
 
 
-def verdicts(fits: Array, pulls: Array, *, test_chi2: bool) -> list[Row]:
-    """A row for each kind of test, with its worst case."""
-    good = fits[fits["status"] == b"ok"]
+def verdicts(fits: Array, pulls: Array, *, chi2_ndof: float | None) -> list[Row]:
+    """A row for each kind of test, with its worst case. chi2 is tested if its mean is known."""
+    good = fits[solved(fits)]
     failed = len(fits) - len(good)
     rows = [_row("fits", "failed", 0, "", failed, 0, 0.0 if failed else 1.0)]
     good = good[good["ndof"] > 0]
-    if test_chi2 and len(good):
+    if chi2_ndof and len(good):
         chi2, ndof = good["chi2"].sum(), good["ndof"].sum()
         distance, p = stats.kstest(good["p_value"], "uniform")[:2]
-        rows.append(_row("chi2", "mean / Ndof", 1, "", chi2 / ndof, 1, _two_sided(chi2, ndof)))
+        p_mean = _two_sided(chi2 / chi2_ndof, ndof)
+        rows.append(_row("chi2", "mean / Ndof", 1, "", chi2 / ndof, round(chi2_ndof, 4), p_mean))
         rows.append(_row("chi2", "KS distance", 1, "", distance, 0, p))
     for family in dict.fromkeys(pulls["family"]) if failed < len(fits) else ():
         members = pulls[pulls["family"] == family]

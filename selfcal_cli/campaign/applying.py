@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from selfcal_cli.analysis.summary import solved
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.io import columns
 from selfcal_cli.io.mapped import MAGNITUDE_TO_LOG, Labels, Mapped
@@ -37,7 +38,7 @@ def flats_of(result: Result) -> dict[str | None, Flat]:
     fits = result.read("fits")
     if "by" not in (fits.dtype.names or ()):
         return {None: result.flat(0)}
-    good = np.flatnonzero(fits["status"] == b"ok").tolist() or [0]
+    good = np.flatnonzero(solved(fits)).tolist() or [0]
     return {fits["by"][index].decode(): result.flat(index) for index in good}
 
 

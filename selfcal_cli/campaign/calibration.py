@@ -1,14 +1,13 @@
 """Fitting a user's catalogue: once, or once for each value of `fit.by`."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from selfcal_cli import limits
-from selfcal_cli.analysis.summary import p_value
-from selfcal_cli.errors import InputError
+from selfcal_cli.errors import InputError, listing
 from selfcal_cli.inference import diagnosis
 from selfcal_cli.inference.fitting import Fit, fit
 from selfcal_cli.io.catalogue import CODE, Catalogue, Reading, read_catalogue
@@ -54,7 +53,7 @@ class GroupFit:
             "error_floor": float(weighting.floor),
             "scatter_before": before,
             "scatter_after": after,
-            "response_error": result.minimum.curvature.response_error if result.minimum else np.nan,
+            "response_error": result.response_error,
         }
 
     def rates(self) -> Array:
@@ -99,22 +98,29 @@ class GroupFit:
 
     @property
     def chi2_is_poor(self) -> bool:
-        return bool(p_value(self.fit.chi2, self.fit.ndof) < POOR_P_VALUE)
+        return self.fit.p_value < POOR_P_VALUE
 
     def _doubts(self) -> Iterator[str]:
         result = self.fit
         if self.chi2_is_poor:
+            options = result.problem.options
+            untried = {
+                "fit.error_floor: auto": options.error_floor != "auto",
+                "fit.clip: 4": options.clip is None,
+                "fit.zero_points": not options.zero_points,
+                "a higher fit.degree": True,
+            }
             yield (
                 f"poor chi2: chi2/Ndof is {result.chi2 / result.ndof:.3g}, so the errors are "
                 "understated or the model is incomplete, and the reported errors are too small; "
-                "try fit.error_floor: auto, fit.clip: 4, fit.zero_points or a higher fit.degree"
+                f"try {listing(key for key in untried if untried[key])}"
             )
-        elif p_value(result.chi2, result.ndof) > 1 - POOR_P_VALUE:
+        elif result.p_value > 1 - POOR_P_VALUE:
             yield (
                 f"chi2/Ndof is only {result.chi2 / result.ndof:.3g}: the errors seem overstated; "
                 "check the error column's unit and fit.error_floor"
             )
-        yield from diagnosis.doubts(result)
+        yield from diagnosis.doubts(result, self.catalogue.frame.names)
         if (share := 1 - result.weighting.used.mean()) > MUCH_CLIPPED:
             yield f"clipping left out {share:.0%} of the observations; try fit.error_floor: auto"
 
@@ -142,6 +148,7 @@ def catalogue_of(
 ) -> Catalogue:
     """Read the tables as the scenario says."""
     table, section = scenario.table, scenario.fit
+    build.check_fit(section)
     plane = build.focal_plane(scenario.focal_plane)
     extent = plane.extent if scenario.focal_plane.detectors else Frame.of(plane).extent
     if table.extent:
@@ -182,7 +189,10 @@ def calibrate(catalogue: Catalogue, scenario: Scenario) -> list[GroupFit]:
                 for name in ("detector", "x", "y", "time", "counts", "variance")
             ),
         )
-        found.append(GroupFit(catalogue, index, label, rows, fit(data, options)))
+        seen = np.bincount(data.detector, minlength=options.detectors)
+        empty = tuple(set(np.flatnonzero(seen == 0).tolist()) - {options.reference})
+        result = fit(data, replace(options, empty=empty))
+        found.append(GroupFit(catalogue, index, label, rows, result))
     return found
 
 

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from selfcal_cli.analysis.pulls import OUTVOTING_VISITS, Pulls
-from selfcal_cli.analysis.summary import summarise
+from selfcal_cli.analysis.summary import solved, summarise
 from selfcal_cli.campaign.output import Findings
 from selfcal_cli.campaign.work import CATALOGS, Analysis, Task
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.io.files import digest
-from selfcal_cli.io.results import Result, Writer
+from selfcal_cli.io.results import Result, Writer, cell_prefix
 from selfcal_cli.model.arrays import Array, Row, records
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.scenario import cells
@@ -49,7 +49,7 @@ class Ensemble(ABC):
         return found | ({"input": digest(self.inputs)} if self.inputs else {})
 
     def prefix(self, index: int) -> str:
-        return f"cells/{index}/" if self.kind == "scan" else ""
+        return cell_prefix(index) if self.kind == "scan" else ""
 
     def tasks(self) -> list[Task]:
         """One for each design, so that cells which differ only in their fit share the surveys."""
@@ -131,7 +131,7 @@ class Scan(Ensemble):
         return Findings(summary, verdict, warnings=warnings)
 
     def _failures(self, cell: Cell, fits: Array) -> str:
-        failed = fits["realization"][fits["status"] != b"ok"]
+        failed = fits["realization"][~solved(fits)]
         where = f"{cells.describe(cell.labels)}: " if cell.labels else ""
         reason = why_failed(cell, int(failed[0]), geometry=int(failed[0]))
         return (
@@ -152,6 +152,7 @@ class Refit(Scan):
                     "`fit` takes the output of `simulate`, or tables"
                 )
             made = Source(result.value("scenario_as_written"), str(path))
+            identity = result.value("identity")
             sizes = result.read("surveys")["observations"]
             if sizes.sum() != result.length("observations"):
                 raise InputError(
@@ -161,14 +162,15 @@ class Refit(Scan):
         super().__init__(made.overridden(flattened(changes.document).items()))
         self.store |= {"fits", "covariances"}
         before, after = (
-            s.checked().model_dump(include=cells.SURVEY_KEYS) for s in (made, self.source)
+            {key: found[key] for key in sorted(cells.SURVEY_KEYS)}
+            for found in (identity, cells.identity(self.source))
         )
         if changed := [
             d for d in differences(before, after) if not d.startswith("focal_plane.reference")
         ]:
             raise InputError(
                 f"{path}: was simulated with other values of {listing(changed, 6)}; "
-                "leave those keys out, or simulate again"
+                "leave those keys and their files as they were, or simulate again"
             )
 
     def loaded(self, chunk: Task) -> Task:
@@ -211,7 +213,9 @@ class Validation(Ensemble):
         tests = validation.pull_tests(followed.names, writer.slabs("pulls"))
         writer.put("pull_tests", tests)
         fits, tuned = writer.read("fits"), cell.options.error_floor == "auto"
-        summary = validation.verdicts(fits, tests, test_chi2=not tuned)
+        summary = validation.verdicts(
+            fits, tests, chi2_ndof=None if tuned else cell.options.kept_variance
+        )
         notes, problems = [], []
         if followed.true_coefficients is None:
             notes.append("the coefficients are skipped: the truth and the fit differ in form")
@@ -222,7 +226,7 @@ class Validation(Ensemble):
             )
         if tuned:
             notes.append("chi2 is skipped: error_floor: auto tunes it")
-        if len(failed := fits["realization"][fits["status"] != b"ok"]):
+        if len(failed := fits["realization"][~solved(fits)]):
             reason = why_failed(cell, int(failed[0]), geometry=0)
             problems.append(f"{len(failed)} of {len(fits)} fits failed: {reason}")
         count = sum(row["tests"] for row in summary)

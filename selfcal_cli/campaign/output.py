@@ -2,14 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.io.files import check_output
-from selfcal_cli.io.results import Result, Writer
+from selfcal_cli.io.results import Result, Writer, writing
 from selfcal_cli.model.arrays import Row, from_rows
 from selfcal_cli.scenario.document import Document, differences, files_of
 from selfcal_cli.scenario.loader import Source
@@ -41,15 +42,21 @@ class Findings:
         writer.describe(**{name: value for name, value in vars(self).items() if name != "summary"})
 
 
-def header(source: Source, identity: Document, target: Target) -> dict[str, Any]:
-    """The root attributes that every kind of result has."""
-    return {
+@contextmanager
+def publishing(
+    target: Target, source: Source, identity: Document, scratch: Path | None = None
+) -> Iterator[Writer]:
+    """Write a run's result, with the root attributes that every kind has."""
+    header = {
         "kind": identity["kind"],
         "command": target.command,
         "scenario": source.checked().model_dump(),
         "scenario_as_written": source.document,
         "identity": identity,
     }
+    with writing(target.path, header, scratch) as writer:
+        yield writer
+        is_finished(target, source, identity)  # another run may have taken the name meanwhile
 
 
 def fingerprint(value: Any) -> str:
@@ -69,7 +76,7 @@ def is_finished(
     except InputError as error:
         reason = str(error).partition(";")[0]
         raise InputError(f"{reason}; choose another output, or add --force to replace it") from None
-    if found != identity:
+    if differences(found, identity):
         raise another_run(target.path, found, identity)
     return True
 

@@ -16,10 +16,10 @@ from selfcal_cli.campaign.workers import Workers, results
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.diagnosis import failure
 from selfcal_cli.inference.fitting import Fit, fit
-from selfcal_cli.io.results import Writer, writing
+from selfcal_cli.io.results import Writer, cell_prefix
 from selfcal_cli.model.arrays import Row, from_rows
 from selfcal_cli.model.frame import Flat, Frame
-from selfcal_cli.scenario import build, cells
+from selfcal_cli.scenario import axes, build, cells
 from selfcal_cli.scenario.cells import Cell
 from selfcal_cli.scenario.loader import Source
 from selfcal_cli.survey.observing import Design, noise_free
@@ -131,12 +131,13 @@ class Search:
 def plan(source: Source, target: Target, workers: Workers) -> None:
     """Search every cell and write the result, unless the output already holds it."""
     source = source.with_defaults({"requirement": {}})
-    if isinstance((source.checked().scan or {}).get("exposures.count"), list):
-        raise InputError(
-            f"{source.origin}: `plan` finds exposures.count, so it cannot be an axis; "
-            "remove it with --set scan.exposures.count=null"
-        )
     found = cells.cells(source)
+    for axis in axes.axes(source.document):
+        if axis.name == "exposures" or "exposures.count" in axis.keys:
+            raise InputError(
+                f"{source.origin}: `plan` finds the exposures, so no axis may set their count or "
+                f"take their name; remove it with --set scan.{axis.name}=null"
+            )
     if any(cell.requirement is None for cell in found):
         raise InputError(f"{source.origin}: a cell's requirement is null; `plan` needs one in each")
     searches = [Search(cell, target.quiet) for cell in found]
@@ -149,9 +150,9 @@ def plan(source: Source, target: Target, workers: Workers) -> None:
         return
     with workers.started(most * found[0].scenario.realizations):
         answers = [search.run() for search in searches]
-    with writing(target.path, output.header(source, identity, target)) as writer:
+    with output.publishing(target, source, identity) as writer:
         summary = [
-            _write_cell(writer, f"cells/{index}/", search, *answer)
+            _write_cell(writer, cell_prefix(index), search, *answer)
             for index, (search, answer) in enumerate(zip(searches, answers, strict=True))
         ]
         _findings(found, summary).write(writer)

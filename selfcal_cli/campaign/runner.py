@@ -11,7 +11,6 @@ from selfcal_cli.campaign.work import VERSIONS, Task
 from selfcal_cli.campaign.workers import Workers, results
 from selfcal_cli.errors import InputError
 from selfcal_cli.io.parts import Parts
-from selfcal_cli.io.results import writing
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +90,10 @@ class Run:
 
     def _assemble(self) -> None:
         ensemble = self.ensemble
-        header = output.header(ensemble.source, ensemble.identity, self.target)
         # The file grows among the parts, where a killed run's leftovers are cleared with them.
-        with writing(self.target.path, header, self.parts.folder) as writer:
+        with output.publishing(
+            self.target, ensemble.source, ensemble.identity, self.parts.folder
+        ) as writer:
             for index in range(len(self.chunks)):
                 for path, rows in self.parts.read(index).items():
                     writer.append(path, rows)

@@ -22,7 +22,7 @@ FROZEN = "scenario.yaml"
 
 @dataclass(frozen=True, eq=False)
 class Submission:
-    """`jobs` is the user's -j, if any; otherwise each job uses its `cluster.cpus`."""
+    """`jobs` is the user's -j, if any; each job then asks for at least that many cpus."""
 
     run: Run
     scheduler: Scheduler
@@ -71,7 +71,10 @@ class Submission:
 
         def copied(file: str) -> str:
             if file not in copies:
-                copies[file] = f"input-{len(copies) + 1}-{Path(file).name}"
+                # The path ends as before, since that labels a scan's cells.
+                copy = Path(f"input-{len(copies) + 1}", Path(file).parent.name, Path(file).name)
+                (self.folder / copy).parent.mkdir(parents=True)
+                copies[file] = str(copy)
                 shutil.copyfile(file, self.folder / copies[file])
             return copies[file]
 
@@ -83,6 +86,7 @@ class Submission:
     def _script(self, directives: list[str], shard: str) -> str:
         ensemble, target = self.run.ensemble, self.run.target
         cluster = ensemble.cells[0].scenario.cluster
+        cluster = cluster.model_copy(update={"cpus": max(cluster.cpus, self.jobs or 1)})
         words = [sys.executable, "-m", "selfcal_cli", ensemble.kind]
         for path in ensemble.inputs:
             words += [str(path.absolute()), "-c"]

@@ -17,7 +17,7 @@ from selfcal_cli.io.catalogue import REASONS, Catalogue
 from selfcal_cli.io.columns import is_known
 from selfcal_cli.io.files import digest
 from selfcal_cli.io.readers import read_table
-from selfcal_cli.io.results import Writer, writing
+from selfcal_cli.io.results import Writer
 from selfcal_cli.model.arrays import records, to_rows
 from selfcal_cli.scenario import cells
 from selfcal_cli.scenario.loader import Source
@@ -31,10 +31,7 @@ def fit_tables(
 ) -> None:
     """Fit the tables and write the result, unless the output already holds it."""
     scenario = source.checked()
-    if scenario.scan:
-        raise InputError(
-            f"{source.origin}: `fit` takes no scan block; drop it with --set scan=null"
-        )
+    cells.refuse_scan(source, "fit")
     identity = {"kind": "fit", "input": digest(paths), "full_covariance": full_covariance}
     relevant = Source({key: source.document.get(key) for key in _RELEVANT}, source.origin)
     identity |= {key: value for key, value in cells.identity(relevant).items() if key in _RELEVANT}
@@ -54,7 +51,7 @@ def fit_tables(
             f"{limits.FULL_COVARIANCE_SIZE:,}; leave it out, or fit fewer sources"
         )
     groups = calibrate(catalogue, scenario)
-    with writing(target.path, output.header(source, identity, target)) as writer:
+    with output.publishing(target, source, identity) as writer:
         writer.describe(columns=catalogue.mapping, frame=catalogue.frame.to_plain())
         writer.put("detectors", detector_table(catalogue.frame))
         for group in groups:

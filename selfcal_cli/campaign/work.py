@@ -15,7 +15,6 @@ from threadpoolctl import ThreadpoolController
 
 from selfcal_cli.analysis.metrics import Scorer, metric_names
 from selfcal_cli.analysis.pulls import Pulls
-from selfcal_cli.analysis.summary import p_value
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.blocks import blocks_of
 from selfcal_cli.inference.fitting import Fit, fit
@@ -184,6 +183,6 @@ def fit_columns(numbers: range, fits: list[Fit]) -> dict[str, Array]:
         "chi2": chi2,
         "ndof": ndof,
         "chi2_ndof": chi2 / np.where(ndof > 0, ndof, np.nan),
-        "p_value": p_value(chi2, ndof),
+        "p_value": np.array([f.p_value for f in fits]),
         "iterations": np.array([f.iterations for f in fits]),
     }

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from selfcal_cli.errors import printable
 from selfcal_cli.io.results import Result
 from selfcal_cli.report import terminal
 from selfcal_cli.report.views import views
+from selfcal_cli.version import __version__
 
 
 def tell(kind: str, messages: Iterable[str]) -> None:
@@ -29,7 +31,12 @@ def show(path: Path, *, quiet: bool, as_json: bool) -> None:
     """Print a result file's summary, and exit 1 if the science says no."""
     with Result(path) as result:
         said = {name: result.value(name) for name in ("notes", "warnings", "problems")}
-        verdict, passed = result.text("verdict"), result.value("passed")
+        verdict, passed = result.text("verdict"), result.passed
+        made = (result.text("selfcal_version"), result.text("numpy_version"))
+        if made != (__version__, np.__version__):
+            said["notes"].append(
+                "made by selfcal {} with NumPy {}; --force redoes it".format(*made)
+            )
         tell("note", () if quiet else said["notes"])
         if as_json:
             print_json(

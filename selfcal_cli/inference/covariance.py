@@ -43,8 +43,8 @@ def curvature(problem: Problem, point: Point) -> Curvature:
         raise UnconstrainedError
     if gauge:
         covariance[problem.zero_points, problem.zero_points] -= gauge
-    if problem.pinned is not None:
-        covariance[problem.pinned, problem.pinned] = 0
+    for pinned in problem.pinned:
+        covariance[pinned, pinned] = 0
     # J C J' is the variance of the model over that of the data; the model's own square is r^2 D.
     variance = np.vdot(covariance[: len(gram), : len(gram)], gram)
     error = float(np.sqrt(abs(variance) / (point.rates**2 @ point.information)))
@@ -59,7 +59,7 @@ def constrain(problem: Problem, normal: Floats, gram: Floats) -> float:
     Free zero points are given a mean logarithm of zero. A penalty on their sum does that exactly,
     as chi2 is flat that way; it adds one constant to their covariances, which is returned.
     """
-    if (pinned := problem.pinned) is not None:
+    for pinned in problem.pinned:
         normal[pinned] = normal[:, pinned] = 0
         normal[pinned, pinned] = gram[pinned, pinned] or 1
     if not problem.options.zero_points:

@@ -16,7 +16,9 @@ from selfcal_cli.model.observations import Observations
 
 UNDITHERED = 2e-3  # rms motion of the sources, in field coordinates
 BARELY_DITHERED = 0.1
-WEAK_ERROR = 0.02  # of the response where the sources fall
+WEAK_ERROR = 0.02  # of a gain, or of the response where the sources fall
+FAR_FROM_ORIGIN = 0.25  # in field coordinates
+MANY_ROWS = 100  # fewer may miss the centre by chance
 
 
 def failure(result: Fit, detectors: Sequence[str], groups: Array | None = None) -> list[str]:
@@ -28,20 +30,26 @@ def failure(result: Fit, detectors: Sequence[str], groups: Array | None = None) 
             f"chi2 was still falling after {result.iterations} iterations; raise "
             f"fit.max_iterations, or {remedy}"
         ]
-    return list(_structural(result, detectors, groups)) or [_weakest(result)]
+    return list(_structural(result, detectors, groups)) or [_weakest(result, detectors)]
 
 
-def doubts(result: Fit) -> list[str]:
+def doubts(result: Fit, detectors: Sequence[str]) -> list[str]:
     """Warnings about a fit that has a solution."""
     assert result.minimum
     data, options, found = result.problem.observations, result.problem.options, []
-    error = result.minimum.curvature.response_error
-    error *= max(result.chi2 / result.ndof, 1) ** 0.5 if result.ndof else 1
-    if error > WEAK_ERROR:
+    if options.fits_gains and options.empty:
+        names = listing(np.take(detectors, sorted(options.empty)))
+        found.append(f"detector {names} has no usable rows, and so no gain or response (NaN)")
+    if result.response_error > WEAK_ERROR:
+        remedy = "add exposures with larger dithers or rolls, or lower fit.degree"
         found.append(
-            f"the response is weakly determined: by the real scatter, its error is {error:.1%} "
-            "where the sources fall; add exposures with larger dithers or rolls, or lower "
-            "fit.degree"
+            f"the response is weakly determined: its error is {result.response_error:.1%} where "
+            f"the sources fall; {_off_centre(result.problem) or remedy}"
+        )
+    elif len(weak := np.flatnonzero(result.response.gain_errors > WEAK_ERROR * result.gains)):
+        found.append(
+            f"the gain of detector {listing(np.take(detectors, weak))} is weakly determined, with "
+            f"an error above {WEAK_ERROR:.0%}; add dithers that carry sources across"
         )
     if options.basis.degree and (moved := motion(data)) < BARELY_DITHERED:
         found.append(
@@ -81,8 +89,13 @@ def _structural(result: Fit, detectors: Sequence[str], groups: Array | None) -> 
         )
     if options.fits_gains:
         labels = _components(data.detector[used], source, options.detectors)
-        apart = np.flatnonzero(labels != np.bincount(labels).argmax())
-        if len(apart):
+        apart = np.setdiff1d(np.flatnonzero(labels != np.bincount(labels).argmax()), options.empty)
+        if options.reference not in data.detector:
+            yield (
+                f"the gains are free: the reference detector {detectors[options.reference]} has no "
+                "observations; name another in focal_plane.reference"
+            )
+        elif len(apart):
             yield (
                 f"the gain is free for detector {listing(np.take(detectors, apart))}: no source "
                 "there is also seen on the other detectors; add dithers that carry sources "
@@ -121,9 +134,30 @@ def _components(nodes: Ints, links: Ints, count: int) -> Ints:
     return np.asarray(connected_components(graph, directed=False)[1][:count])
 
 
-def _weakest(result: Fit) -> str:
+def _off_centre(problem: Problem) -> str:
+    """The remedy if the response is tied to a point that no source comes near."""
+    data = problem.observations
+    if (
+        not problem.options.basis.degree
+        or len(data) < MANY_ROWS
+        or np.hypot(data.x, data.y).min() < FAR_FROM_ORIGIN
+    ):
+        return ""
+    return (
+        "no source falls near the field's centre, where the response is defined as 1; "
+        "set table.extent around the sources"
+    )
+
+
+def _weakest(result: Fit, detectors: Sequence[str]) -> str:
     """The cause when everything is linked: find which part of the model is one too many."""
     data, options = result.problem.observations, result.problem.options
+    if options.clip is None:
+        clipped = fit(data, replace(options, clip=5))
+        if clipped.status == "ok" and not clipped.weighting.used.all():
+            return "wild outliers ruin the fit; set fit.clip: 5, or leave those rows out"
+    if remedy := _off_centre(result.problem):
+        return f"the response's level is free: {remedy}"
     if options.zero_points and fit(data, replace(options, zero_points=False)).status == "ok":
         what = "a linear gradient" if _is_gradient(result.problem) else "a smooth pattern"
         prior = "a smaller " if options.zero_point_prior else ""
@@ -132,9 +166,15 @@ def _weakest(result: Fit) -> str:
             f"zero points; set {prior}fit.zero_point_prior, or add rolled exposures"
         )
     if options.fits_gains and fit(data, replace(options, gains=False)).status == "ok":
+        moved = data.detector != data.spread(data.detector[data.bounds[:-1]])
+        crossing = data.spread(data.total(moved * 1.0) > 0)
+        links = np.bincount(data.detector[crossing], minlength=options.detectors)
+        links.put(options.empty, len(data))
+        least = detectors[int(links.argmin())]
         return (
-            "the gains trade against the smooth surface; add dithers that carry sources across "
-            "the detectors, lower fit.degree, or set fit.gains: false"
+            f"the gains are nearly free, and detector {least} is the least "
+            "linked; add dithers that carry sources across the detectors, lower fit.degree, name a "
+            "well-linked focal_plane.reference, or set fit.gains: false"
         )
     return (
         f"modes of the degree-{options.basis.degree} surface are free: the sources are too few "

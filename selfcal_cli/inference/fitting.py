@@ -1,10 +1,12 @@
 """The fit: observations in; response, rates and covariances out."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from scipy.special import chdtrc
 
 from selfcal_cli.inference import covariance, robust
 from selfcal_cli.inference.blocks import Block
@@ -41,6 +43,19 @@ class Fit:
         return self.minimum.point.chi2 if self.minimum else np.nan
 
     @property
+    def p_value(self) -> float:
+        """The chance of a chi2 this large; NaN without a degree of freedom."""
+        chi2 = self.chi2 / self.problem.options.kept_variance
+        return float(chdtrc(self.ndof, chi2)) if self.ndof > 0 else np.nan
+
+    @property
+    def response_error(self) -> float:
+        """Relative and rms, where the sources fall, and scaled up if they scatter too much."""
+        if not self.minimum:
+            return np.nan
+        return self.minimum.curvature.response_error * _understatement(self.minimum, self.ndof)
+
+    @property
     def sources(self) -> Ints:
         data = self.problem.observations
         return data.source[data.bounds[:-1]]
@@ -55,9 +70,12 @@ class Fit:
 
     @cached_property
     def gains(self) -> Floats:
-        if self.problem.options.fits_gains:
-            return np.exp(self.parameters[self.problem.gains])
-        return np.full(self.problem.options.detectors, 1.0 if self.minimum else np.nan)
+        options = self.problem.options
+        if not options.fits_gains:
+            return np.full(options.detectors, 1.0 if self.minimum else np.nan)
+        gains = np.exp(self.parameters[self.problem.gains])
+        gains.put(options.empty, np.nan)
+        return gains
 
     @cached_property
     def response(self) -> FittedResponse:
@@ -92,8 +110,9 @@ class Fit:
         rates = self.minimum.point.rates
         variances = covariance.rate_variances(self.problem, self.minimum.curvature)
         if variable.any():
-            means, _ = robust.source_rates(data, self.throughput, self.weighting)
-            squares = data.total((data.counts / self.throughput - data.spread(means)) ** 2)
+            each = data.counts / self.throughput
+            means = data.total(each) / data.visits
+            squares = data.total((each - data.spread(means)) ** 2)
             scatter = squares / np.maximum(data.visits * (data.visits - 1), 1)
             rates = np.where(variable, means, rates)
             variances = np.where(variable, scatter, variances)
@@ -139,7 +158,8 @@ def fit(data: Observations, options: FitOptions, blocks: list[Block] | None = No
                 if not (options.reweighted and minimum.converged) or rounds == MAX_ROUNDS:
                     break
                 throughput = problem.throughput(minimum.point)
-                update = robust.reweigh(data, options, throughput, weighting, ndof)
+                prior = min(problem.prior_chi2(minimum.point.parameters), len(problem.groups))
+                update = robust.reweigh(data, options, throughput, weighting, ndof - prior)
                 if _settled(weighting, update):
                     break
                 weighting, start = update, minimum.point.parameters
@@ -158,15 +178,19 @@ def _require_determined(problem: Problem, minimum: Minimum, ndof: int) -> None:
         # A fit that has run off along a free gradient finds spurious curvature where it stops.
         flat = problem.at(np.zeros(problem.size))
         error = max(error, covariance.curvature(problem, flat).response_error)
-    excess = minimum.point.chi2 / ndof if ndof and minimum.converged else 1
-    if error * max(excess, 1) ** 0.5 > covariance.MAX_RESPONSE_ERROR:
+    if error * _understatement(minimum, ndof) > covariance.MAX_RESPONSE_ERROR:
         raise covariance.UnconstrainedError
+
+
+def _understatement(minimum: Minimum, ndof: int) -> float:
+    """The real scatter over the stated errors, or 1 if that is more."""
+    return math.sqrt(max(minimum.point.chi2 / ndof, 1)) if ndof and minimum.converged else 1.0
 
 
 def _ndof(problem: Problem, weighting: robust.Weighting) -> int:
     """Measurements less unknowns. A prior is one more measurement of each zero point."""
     sources = np.logical_or.reduceat(weighting.used, problem.observations.bounds[:-1])
-    free = problem.size - problem.options.fits_gains
+    free = problem.size - len(problem.pinned)
     if problem.options.zero_points:
         free -= len(problem.groups) if problem.prior_weight else min(len(problem.groups), 1)
     return int(np.count_nonzero(weighting.used) - np.count_nonzero(sources) - free)

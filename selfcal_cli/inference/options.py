@@ -1,5 +1,6 @@
 """What a fit is asked to do."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +14,7 @@ class FitOptions:
     basis: Basis
     detectors: int = 1
     reference: int = 0
+    empty: tuple[int, ...] = ()  # detectors without observations, which get no gain
     gains: bool = True
     solver: Literal["newton", "alternating"] = "newton"
     tolerance: float = 1e-3
@@ -26,6 +28,14 @@ class FitOptions:
     @property
     def fits_gains(self) -> bool:
         return self.gains and self.detectors > 1
+
+    @property
+    def kept_variance(self) -> float:
+        """Of a unit Gaussian after clipping: the chi2 to expect for each degree of freedom."""
+        if self.clip is None:
+            return 1.0
+        density = math.exp(-(min(self.clip, 40) ** 2) / 2) / math.sqrt(2 * math.pi)
+        return 1 - 2 * self.clip * density / math.erf(self.clip / math.sqrt(2))
 
     @property
     def reweighted(self) -> bool:

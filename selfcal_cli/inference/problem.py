@@ -58,8 +58,9 @@ class Problem:
         self.zero_points = slice(dense, self.size)
         if options.zero_points:
             self._factors.append((self.zero_points, self.group))
-        # The reference gain keeps its place among the parameters, and never moves.
-        self.pinned = terms + options.reference if options.fits_gains else None
+        # These gains keep their places among the parameters, and never move.
+        held = {options.reference, *options.empty} if options.fits_gains else ()
+        self.pinned = [terms + detector for detector in held]
         self.prior_weight = options.zero_point_prior**-2 if options.zero_point_prior else 0.0
         self._sources = len(observations.visits)
         self._blocks = blocks or blocks_of(observations)
@@ -92,10 +93,12 @@ class Problem:
             for place, index in self._factors:
                 descent[place] += np.bincount(index[rows], level, place.stop - place.start)
         if self.prior_weight:
-            logs = parameters[self.zero_points]
-            chi2 += self.prior_weight * logs.dot(logs)
-            descent[self.zero_points] -= self.prior_weight * logs
+            chi2 += self.prior_chi2(parameters)
+            descent[self.zero_points] -= self.prior_weight * parameters[self.zero_points]
         return Point(parameters, float(chi2), descent, rates, information, surface, throughput)
+
+    def prior_chi2(self, parameters: Floats) -> float:
+        return self.prior_weight * float((parameters[self.zero_points] ** 2).sum())
 
     def throughput(self, point: Point) -> Floats:
         """t z g f at each observation: the counts for a rate of 1."""
@@ -145,7 +148,7 @@ class Problem:
         level, model = rates * self._scaled(self._time, point.parameters, rows), rates * a
         jacobian = np.empty((self.zero_points.start, len(a)))
         np.multiply(block.terms(self.options.basis), level, out=jacobian[self.surface])
-        if self.pinned is not None:
+        if self.pinned:
             jacobian[self.gains] = 0.0
             jacobian[self.gains][self.observations.detector[rows], np.arange(len(a))] = model
         a = a / np.sqrt(point.information[block.sources]).repeat(block.visits)

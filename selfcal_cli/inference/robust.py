@@ -1,6 +1,5 @@
 """Weights that depend on the model: Poisson re-weighting, an error floor, and clipping."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,7 @@ from selfcal_cli.model.observations import Observations
 MAX_CLIPPED = 0.25  # of the observations; the threshold rises rather than clip more
 VARIABLE_SHARE = 0.3  # a source with this share of outliers, and at least two, is variable
 WORST_SHARE = 0.75  # of a source's largest pull; lesser ones may only be its echo
+GROSS = 0.5  # of a source's median: a departure that the first round does not trust
 MAX_FLOOR = 10.0
 MAD_TO_SIGMA = 1.4826
 
@@ -38,22 +38,32 @@ def initial(data: Observations, options: FitOptions) -> Weighting:
     if floor:
         mean = data.spread(data.total(data.counts) / data.total(data.time)) * data.time
         variance = variance + (floor * mean) ** 2
-    return Weighting(variance, variance > 0, np.zeros(len(data.visits), bool), floor)
+    used = variance > 0
+    if options.clip is not None:
+        # One wild row would ruin the fit that the clipping starts from. It is not left out, since
+        # it may be that a whole detector or exposure is far from the rest.
+        rates = data.counts / data.time
+        middles = np.lexsort((rates, data.source))[data.bounds[:-1] + data.visits // 2]
+        median = data.spread(rates[middles]) * data.time
+        departure = np.abs(data.counts - median)
+        variance = variance + (departure * (departure > GROSS * np.abs(median))) ** 2
+    return Weighting(variance, used, np.zeros(len(data.visits), bool), floor)
 
 
 def reweigh(
-    data: Observations, options: FitOptions, throughput: Floats, last: Weighting, ndof: int
+    data: Observations, options: FitOptions, throughput: Floats, last: Weighting, ndof: float
 ) -> Weighting:
-    """The weighting that a fit with this throughput calls for."""
-    model = data.spread(source_rates(data, throughput, last)[0]) * throughput
+    """The weighting that a fit with this throughput calls for. `ndof` is the rows' share of it."""
+    model = data.spread(_source_rates(data, throughput, last)) * throughput
     variance = data.variance
     if options.weights == "model":
         variance = variance + (model - data.counts)
         variance = np.where(variance > 0, variance, data.variance)
     floor = last.floor
     if options.error_floor == "auto" and ndof > 0:
-        target = ndof * _clipped_variance(options.clip)
-        floor = _floor(data.counts[last.used], model[last.used], variance[last.used], target)
+        # Were the target Ndof itself, floor and clipping would shrink each other round by round.
+        target, rows = ndof * options.kept_variance, last.used
+        floor = _floor(data.counts[rows], model[rows], variance[rows], target, options.clip)
     variance = variance + (floor * model) ** 2
     unclipped = Weighting(variance, variance > 0, np.zeros(len(data.visits), bool), floor)
     if options.clip is None:
@@ -74,12 +84,10 @@ def reweigh(
     return Weighting(variance, used, variable, floor)
 
 
-def source_rates(
-    data: Observations, throughput: Floats, weighting: Weighting
-) -> tuple[Floats, Floats]:
-    """Rates and inverse variances. A variable source, which the fit leaves out, gets its mean."""
+def _source_rates(data: Observations, throughput: Floats, weighting: Weighting) -> Floats:
+    """A variable source, which the fit leaves out, gets its mean."""
     counted = weighting.used | (data.spread(weighting.variable) & (weighting.variance > 0))
-    return data.rates(throughput, counted / np.where(counted, weighting.variance, 1))
+    return data.rates(throughput, counted / np.where(counted, weighting.variance, 1))[0]
 
 
 def _pulls(data: Observations, throughput: Floats, weights: Floats, used: Bools) -> Floats:
@@ -136,25 +144,17 @@ def _keep_linked(data: Observations, model: Floats, usable: Bools, used: Bools) 
             used[others[np.abs(residuals[others]).argmin()]] = True
 
 
-def _clipped_variance(clip: float | None) -> float:
-    """The variance of a unit Gaussian cut at +-clip.
-
-    Without it, floor and clipping would shrink each other round after round.
-    """
-    if clip is None:
-        return 1.0
-    density = math.exp(-(clip**2) / 2) / math.sqrt(2 * math.pi)
-    return 1 - 2 * clip * density / math.erf(clip / math.sqrt(2))
-
-
-def _floor(counts: Floats, model: Floats, variance: Floats, chi2: float) -> float:
+def _floor(
+    counts: Floats, model: Floats, variance: Floats, chi2: float, clip: float | None
+) -> float:
     """The error floor that gives these residuals this chi2; 0 if none is needed."""
     from scipy.optimize import brentq
 
     squares, model_squares = (counts - model) ** 2, model**2
+    most = np.square(2 * (clip or np.inf))  # an outlier that is yet to be clipped counts no more
 
     def excess(floor: float) -> float:
-        return float((squares / (variance + floor**2 * model_squares)).sum()) - chi2
+        return float(np.minimum(squares / (variance + floor**2 * model_squares), most).sum()) - chi2
 
     least = 0.0 if variance.all() else 1e-9
     if excess(least) <= 0:

@@ -106,7 +106,7 @@ def alternating(problem: Problem, start: Floats, limit: int) -> Minimum:
             weighted = weights * model
             gains = np.bincount(data.detector, weighted * data.counts, options.detectors)
             gains = gains / np.bincount(data.detector, weighted * model, options.detectors)
-            gains[options.reference] = 1
+            gains[[options.reference, *options.empty]] = 1
         chi2 = weights @ (data.counts - model * gains[data.detector]) ** 2
         converged, previous = bool(abs(previous - chi2) < options.tolerance), chi2
     point = problem.at(np.concatenate([q[1:], np.log(gains) if options.fits_gains else []]))

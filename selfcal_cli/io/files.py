@@ -95,13 +95,13 @@ def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
         if any(other.exists() and path.samefile(other) for other in inputs):
             raise InputError(f"{path}: is also an input; choose another output")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        probe = _temporary(path, path.parent)
+        probe = _temporary(path, next(folder for folder in path.parents if folder.exists()))
         probe.touch()
         probe.unlink()
     except OSError as error:
-        reason = "not a directory" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"{path}: cannot be written ({reason}); choose another output") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}); choose another output"
+        ) from None
 
 
 def refuse_overwrite(path: Path, *, force: bool) -> None:
@@ -112,6 +112,8 @@ def refuse_overwrite(path: Path, *, force: bool) -> None:
 @contextmanager
 def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
     """A temporary path that replaces `path` if the block ends well, and vanishes if not."""
+    if not scratch:
+        path.parent.mkdir(parents=True, exist_ok=True)
     temporary = _temporary(path, scratch or path.parent)
     try:
         yield temporary

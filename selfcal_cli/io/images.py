@@ -29,8 +29,8 @@ def write_flat(path: Path, flats: Mapping[str | None, Flat], size: int) -> None:
         if label is not None:
             header["BY"] = _ascii(label)
         response, error = flat.image(size)
-        x, y, detector = flat.pixels(size)
-        mask = np.where(detector < 0, GAP, EXTRAPOLATED * flat.extrapolated(x, y))
+        x, y, _ = flat.pixels(size)
+        mask = np.where(np.isnan(response), GAP, EXTRAPOLATED * flat.extrapolated(x, y))
         images = {
             "RESPONSE": response.astype("f4"),
             "ERROR": error.astype("f4"),

@@ -39,11 +39,10 @@ class Parts:
         return found
 
     def begin(self, description: Mapping[str, Any]) -> None:
-        self.folder.mkdir(exist_ok=True)
         write_text(self.folder / f"{self._fingerprint}.json", json.dumps(description))
 
     def write(self, index: int, arrays: Mapping[str, Any]) -> None:
-        with atomic(self.path(index)) as temporary:
+        with atomic(self.path(index), self.folder) as temporary:
             np.savez(temporary, **arrays)
 
     def read(self, index: int) -> dict[str, Array]:

@@ -39,6 +39,10 @@ def place(
         raise _outside(frame, x[good], y[good])
     if reference is not None:
         frame = replace(frame, reference=reference_index(frame.names, reference))
+    elif frame.placed:  # the nearest that has rows
+        rows = np.bincount(detector[good & (detector >= 0)], minlength=len(frame.names))
+        distances = np.where(rows > 0, frame.plane.distances(0, 0), np.inf)
+        frame = replace(frame, reference=last_smallest(distances))
     return frame, u, v, detector.astype(np.int32, copy=False)
 
 
@@ -63,8 +67,8 @@ def _reconciled(frame: Frame, labels: Labels, good: Bools, located: Ints) -> Fra
     """With both a geometry and labels, each label names the detector where its rows lie."""
     rows, count = good & (located >= 0), len(frame.plane)
     present, codes = np.unique(labels.codes[rows], return_inverse=True)
-    votes = np.bincount(codes * count + located[rows], minlength=len(present) * count)
-    votes = votes.reshape(len(present), count)
+    pairs = np.bincount(codes * count + located[rows], minlength=len(present) * count)
+    votes = pairs.reshape(len(present), count)
     home = votes.argmax(axis=1)
     if len(set(home)) < len(home) or (2 * votes.max(axis=1) <= votes.sum(axis=1)).any():
         raise InputError(

@@ -27,6 +27,10 @@ SLAB_BYTES = 2**22
 _CHUNK_BYTES = 2**16
 
 
+def cell_prefix(index: int) -> str:
+    return f"cells/{index}/"
+
+
 def is_hdf5(path: Path) -> bool:
     require_file(path)
     return bool(h5py.is_hdf5(path))
@@ -146,6 +150,10 @@ class Result(_Store):
         return to_rows(self.read("summary"))
 
     @property
+    def passed(self) -> bool:
+        return self.text("passed") == "True"
+
+    @property
     def from_table(self) -> bool:
         """Whether this is a fit of a user's table, and not of simulated surveys."""
         return "columns" in self._file.attrs
@@ -168,7 +176,7 @@ class Result(_Store):
 
     def cell(self, index: int) -> str:
         """The prefix of a cell's paths."""
-        return f"cells/{index}/" if "cells" in self else ""
+        return cell_prefix(index) if "cells" in self else ""
 
     def flat(self, index: int, *, solved: bool = True) -> Flat:
         """The response of one row of /fits, which must be `solved` unless that is waived."""
@@ -216,10 +224,11 @@ class Writer(_Store):
         self._disk.check()
 
     def describe(self, **attributes: Any) -> None:
-        """Attributes of the root: text as it is, anything else as JSON."""
+        """Attributes of the root: text and booleans as they are, anything else as JSON."""
         for name, value in attributes.items():
             text = value if isinstance(value, str) else json.dumps(value, indent=1)
-            self._file.attrs[name] = re.sub("[\0\ud800-\udfff]", "?", text)
+            text = re.sub("[\0\ud800-\udfff]", "?", text)
+            self._file.attrs[name] = value if isinstance(value, bool) else text
 
 
 class _Disk:

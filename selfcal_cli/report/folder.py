@@ -30,6 +30,7 @@ def write_report(
     """Write the report, over an earlier one but nothing else. Returns its page and any remarks."""
     check_output(folder / INDEX, [result.path])
     earlier = _earlier_report(folder)
+    folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".tmp-", dir=folder) as name:
         scratch = Path(name)
         remarks = _write(result, scratch, pdf=pdf)

@@ -38,7 +38,7 @@ def render(
 ) -> str:
     """Verdict and summary first, scenario and versions last. A figure is (name, caption, PNG)."""
     title = escape(f"selfcal {result.kind}: {result.path.name}")
-    failed = "" if result.value("passed") else " failed"
+    failed = "" if result.passed else " failed"
     findings = [
         f"<li><b>{kind}:</b> {escape(text)}</li>"
         for kind, name in (("Problem", "problems"), ("Warning", "warnings"), ("Note", "notes"))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from selfcal_cli.analysis.metrics import uf_name
+from selfcal_cli.analysis.summary import solved
 from selfcal_cli.io.results import Result
 from selfcal_cli.model.arrays import Array, Floats, Row
 from selfcal_cli.report import drawing
@@ -39,9 +40,7 @@ class ScanData:
         rows, scenario = result.summary, result.value("scenario")
         tables = (result.read(result.cell(index) + "fits") for index in range(len(rows)))
         axes = [name for name in scenario["scan"] or () if len({row[name] for row in rows}) > 1]
-        return cls(
-            rows, [t[t["status"] == b"ok"] for t in tables], axes, metrics_of(rows), scenario
-        )
+        return cls(rows, [t[solved(t)] for t in tables], axes, metrics_of(rows), scenario)
 
     @property
     def sizes(self) -> list[str]:

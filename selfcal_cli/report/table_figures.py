@@ -161,7 +161,7 @@ def _correlation(flat: Flat) -> Figure | None:
         f"g {text(n, 10)}" for n in flat.frame.names
     ]
     errors = np.sqrt(np.abs(response.covariance.diagonal()))
-    free = np.flatnonzero(errors)
+    free = np.flatnonzero(errors > 0)
     if len(free) < 2:
         return None
     figure, (ax,) = panels(1, size=(6.2, 5.0))

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from selfcal_cli.analysis.pulls import FIELD
+from selfcal_cli.analysis.summary import solved
 from selfcal_cli.analysis.validation import FALSE_ALARMS
 from selfcal_cli.io.results import Result
 from selfcal_cli.model.arrays import Array, decoded
@@ -19,7 +20,7 @@ EXAMPLES = {"rates": "r_2", "coefficients": "q_4"}
 
 def validation_plots(result: Result) -> Iterator[Plot]:
     fits, tests = result.read("fits"), result.read("pull_tests")
-    good = fits[(fits["status"] == b"ok") & (fits["ndof"] > 0)]
+    good = fits[solved(fits) & (fits["ndof"] > 0)]
     yield Plot(
         "chi2",
         "The minimum of chi2 in each realization, against its expected distribution.",

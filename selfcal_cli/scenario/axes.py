@@ -3,15 +3,27 @@
 import itertools
 import json
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from selfcal_cli import limits
 from selfcal_cli.errors import InputError, brief
-from selfcal_cli.scenario.document import Document, assigned, flattened, overlap
+from selfcal_cli.scenario.document import (
+    Document,
+    assigned,
+    files_of,
+    flattened,
+    overlap,
+    with_files,
+)
 
 NOT_AXES = ("scan", "store", "cluster", "table")
+SUMMARY_COLUMNS = re.compile(
+    "realizations|failed|status|reason|total_time|share(_low|_high)?|.*_(median|q10|q90|max)"
+)
 
 
 @dataclass(frozen=True)
@@ -75,8 +87,9 @@ def overridden(document: Document, key: str, value: Any) -> Document:
         return document | {"scan": {axis: v for axis, v in scan.items() if v is not None}}
     if isinstance(scan.get(key), list):
         return document | {"scan": scan | {key: [value]}}
+    leaves = list(flattened({key: value}))
     for axis in axes({"scan": scan}):
-        if any(f"{key}.".startswith(f"{k}.") for k in axis.keys):
+        if any(f"{leaf}.".startswith(f"{k}.") for k in axis.keys for leaf in leaves):
             raise InputError(
                 f"{key} is set by the scan's axis {axis.name}; change that axis, "
                 f"or remove it first with --set scan.{axis.name}=null"
@@ -101,19 +114,29 @@ def _with_step(steps: dict[Any, Any], path: str, value: Any) -> dict[Any, Any]:
 def _axis(name: str, values: Any) -> Axis:
     if isinstance(values, list) and values:
         plain = {type(value) for value in values} in ({int}, {float}, {int, float}, {str}, {bool})
-        labels = values if plain else [v if isinstance(v, str) else _as_json(v) for v in values]
+        shown = _without_folders(name, values)
+        labels = shown if plain else [v if isinstance(v, str) else _as_json(v) for v in shown]
         return Axis(name, labels, [{name: value} for value in values])
     if (
         isinstance(values, dict)
         and values
         and all(isinstance(v, dict | None) for v in values.values())
     ):
+        if SUMMARY_COLUMNS.fullmatch(name):
+            raise InputError(f"scan.{name}: the summary has a column of that name; rename the axis")
         steps = [_overrides(step or {}) for step in values.values()]
         return Axis(name, [str(label) for label in values], steps)
     raise InputError(
         f"scan.{name}: should be a list of values under a dotted key (exposures.count: [10, 20]) "
         f"or named sets of overrides; got {brief(values)}"
     )
+
+
+def _without_folders(name: str, values: list[Any]) -> list[Any]:
+    """Files by their names, so that labels do not depend on where a campaign runs."""
+    files = files_of({name: values})
+    parts = 1 if len({Path(file).name for file in files}) == len(files) else 2
+    return list(with_files(values, lambda file: str(Path(*Path(file).parts[-parts:])), name))
 
 
 def _overrides(step: dict[Any, Any]) -> dict[str, Any]:

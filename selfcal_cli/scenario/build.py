@@ -49,7 +49,21 @@ def _focal_plane(text: str) -> FocalPlane:
     return replace(FocalPlane.square(section.layout or (1, 1), section.gap), scale=section.scale)
 
 
+def check_fit(section: schema.Fit) -> None:
+    """Checks that must wait until axes, overrides and a simulate file's own keys are merged."""
+    if section.basis == "power" and section.degree > limits.POWER_DEGREE:
+        raise InputError(
+            f"fit.degree: the power basis is limited to {limits.POWER_DEGREE}; "
+            "use legendre, which spans the same surfaces"
+        )
+    if section.zero_point_prior and not section.zero_points:
+        raise InputError("fit.zero_point_prior: needs fit.zero_points, such as exposure")
+    if section.zero_points and section.solver == "alternating":
+        raise InputError("fit.solver: alternating fits no zero points; use newton")
+
+
 def fit_options(section: schema.Fit, detectors: int, reference: int) -> FitOptions:
+    check_fit(section)
     return FitOptions(
         basis=Basis(section.basis, section.degree),
         detectors=detectors,

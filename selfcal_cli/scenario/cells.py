@@ -13,7 +13,7 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.io.files import digest
 from selfcal_cli.scenario import axes, build
-from selfcal_cli.scenario.document import Document, with_files
+from selfcal_cli.scenario.document import Document, flattened, with_files
 from selfcal_cli.scenario.loader import Source
 from selfcal_cli.scenario.schema import Scenario
 from selfcal_cli.survey.observing import Design
@@ -62,12 +62,16 @@ def cells(source: Source) -> list[Cell]:
 
 def single(source: Source, command: str) -> Cell:
     """The one cell of a scenario, for a command that takes no scan."""
+    refuse_scan(source, command)
+    return cells(source)[0]
+
+
+def refuse_scan(source: Source, command: str) -> None:
     if source.checked().scan:
         raise InputError(
             f"{source.origin}: `{command}` takes no scan block; use `selfcal scan`, "
             "or drop the block with --set scan=null"
         )
-    return cells(source)[0]
 
 
 def describe(labels: dict[str, Any]) -> str:
@@ -87,9 +91,14 @@ def identity(source: Source, found: list[Cell] | None = None) -> Document:
 
     result = essence(source.checked())
     result["scan"] = result["scan"] or None
-    if found and result["scan"]:  # the order of the axes, and defaults that follow from them
-        text = json.dumps([essence(cell.scenario) for cell in found])
-        result["cells"] = hashlib.sha256(text.encode()).hexdigest()[:16]
+    if found and result["scan"]:
+        # The order of the axes, and the defaults that follow from them. Only what a cell changes
+        # counts, so that a key which a later release adds leaves this as it is.
+        base = flattened(result).items()
+        changes = (
+            [i for i in flattened(essence(c.scenario)).items() if i not in base] for c in found
+        )
+        result["cells"] = hashlib.sha256(json.dumps(list(changes)).encode()).hexdigest()[:16]
     return dict(json.loads(json.dumps(result)))
 
 

@@ -61,12 +61,13 @@ def load(name: str | Path | None, settings: Iterable[str] = ()) -> Source:
             )
         folder = path.absolute().parent
         source = Source(with_files(document or {}, lambda file: str(folder / file)), str(name))
-    source.checked()
-    for setting in settings:
-        source = source.overridden([_setting(setting)])
-    if settings:
-        Source(source.document, "--set").checked()
-    return source
+    changed = source.overridden(map(_setting, settings))
+    try:
+        Source(changed.document, "--set").checked()
+    except InputError:
+        source.checked()  # the fault may be the file's
+        raise
+    return changed
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -253,19 +253,6 @@ class Fit(Section):
     by: Name | None = None
     """A column of a user's table: one fit for each of its values."""
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.basis == "power" and self.degree > limits.POWER_DEGREE:
-            raise ValueError(
-                f"the power basis is limited to degree {limits.POWER_DEGREE}; "
-                "use legendre, which spans the same surfaces"
-            )
-        if self.zero_point_prior and not self.zero_points:
-            raise ValueError("zero_point_prior needs zero_points, such as zero_points: exposure")
-        if self.zero_points and self.solver == "alternating":
-            raise ValueError("the alternating solver has no zero points; use solver: newton")
-        return self
-
 
 class Constant(Section):
     value: Annotated[int | float | str, either("a number or text")]

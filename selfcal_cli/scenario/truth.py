@@ -63,9 +63,10 @@ def _from_file(path: Path, plane: FocalPlane) -> tuple[Expansion | Image, dict[s
             raise InputError(f"{path}: a true response needs a file with exactly one fit")
         flat = result.flat(0)
     response = flat.response
-    gains = dict(zip(flat.frame.names, response.gains.tolist(), strict=True))
+    values = np.nan_to_num(response.gains, nan=1.0)  # a detector without rows has no gain
+    gains = dict(zip(flat.frame.names, values.tolist(), strict=True))
     surface = Expansion(response.basis, response.coefficients)
-    return surface, gains if np.ptp(response.gains) else None
+    return surface, gains if np.ptp(values) else None
 
 
 def _matching(gains: dict[str, float], plane: FocalPlane, file: str) -> Floats:
