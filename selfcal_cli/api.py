@@ -19,7 +19,7 @@ from selfcal_cli.io.readers import from_columns
 from selfcal_cli.io.results import Result
 from selfcal_cli.model.arrays import Array, Floats, decoded
 from selfcal_cli.model.frame import Flat
-from selfcal_cli.scenario import cells
+from selfcal_cli.scenario import build, cells
 from selfcal_cli.scenario.document import with_files
 from selfcal_cli.scenario.loader import Source, load
 from selfcal_cli.scenario.parsing import plain
@@ -91,9 +91,7 @@ class Calibration:
             raise InputError(
                 f"this fit is {self.status} and has no response. " + "; ".join(self.messages)
             )
-        u, v, names = np.broadcast_arrays(
-            np.asarray(x, float), np.asarray(y, float), np.asarray(detector)
-        )
+        u, v, names = np.broadcast_arrays(_unmasked(x), _unmasked(y), np.asarray(detector))
         index = None if detector is None else self._flat.frame.index(decoded(names.ravel()))
         value, error = self._flat.at(u.ravel(), v.ravel(), index)
         return value.reshape(u.shape)[()], error.reshape(u.shape)[()]
@@ -142,12 +140,14 @@ _NO_ZERO_POINTS = np.empty(
 
 
 def load_scenario(
-    scenario: str | PathLike[str] | Mapping[str, Any] | None = None,
+    scenario: str | PathLike[str] | Mapping[str, Any] | Scenario | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Scenario:
-    """A YAML file, a bundled name, a nested mapping, or the defaults; then dotted `overrides`."""
+    """A YAML file, a bundled name, a nested mapping or a scenario; then dotted `overrides`."""
     if isinstance(scenario, Mapping):
         source = Source(with_files(plain(scenario), abspath), "the scenario")
+    elif isinstance(scenario, Scenario):
+        source = scenario._source
     else:
         source = load(None if scenario is None else Path(scenario))
     source = source.overridden(plain(overrides or {}).items())
@@ -156,13 +156,15 @@ def load_scenario(
 
 
 def simulate(scenario: Scenario | None = None, realization: int = 0) -> Table:
-    """One realization's observations: the same that `selfcal simulate` writes for it."""
-    if not 0 <= realization < limits.REALIZATIONS:
+    """One realization's observations: those of `selfcal simulate`, placed as `fit` expects."""
+    if not (isinstance(realization, int | np.integer) and 0 <= realization < limits.REALIZATIONS):
         raise InputError(
-            f"realization: {realization} should be from 0 to {limits.REALIZATIONS - 1:,}"
+            f"realization: {realization} should be an integer from 0 to {limits.REALIZATIONS - 1:,}"
         )
     design = cells.single(_source(scenario), "simulate").design
     table = _own(catalogs_of(observing.simulate(design, realization), realization)["observations"])
+    frame = build.frame(_source(scenario).checked())
+    table["x"], table["y"] = frame.positions(*(table[n].data for n in ("x", "y", "detector")))
     table["detector"] = np.array(design.plane.names)[table["detector"]]
     return table
 
@@ -172,6 +174,10 @@ def fit(
 ) -> Calibration:
     """Fit an astropy Table, a structured array or a mapping of arrays, as `selfcal fit` would."""
     checked = _source(scenario).checked()
+    if not (hasattr(table, "keys") or getattr(getattr(table, "dtype", None), "names", None)):
+        raise InputError(
+            f"the table is a {type(table).__name__}; pass columns, as Table.read() gives"
+        )
     if checked.fit.by:
         raise InputError("fit.by: fit() returns one calibration; call it for each group's rows")
     catalogue = catalogue_of([from_columns(table, "the table")], checked)
@@ -204,6 +210,10 @@ def _source(scenario: Scenario | None) -> Source:
             f"the scenario is a {type(scenario).__name__}; pass it through load_scenario()"
         )
     return scenario._source if scenario else load(None)
+
+
+def _unmasked(values: Any) -> Floats:
+    return np.where(np.ma.getmaskarray(values), np.nan, np.asarray(values, float))
 
 
 def _table(values: Array) -> Table:

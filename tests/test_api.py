@@ -34,6 +34,26 @@ def test_the_api_gives_the_command_lines_numbers():
     )
 
 
+@pytest.mark.parametrize(
+    "table", [{}, {"frame": "detector", "extent": {"x": [0, 99], "y": [0, 99]}}]
+)
+def test_simulated_positions_are_in_the_unit_that_fit_reads(table):
+    detectors = [
+        {"name": "a", "x": [-61, -1], "y": [0, 60]},
+        {"name": "b", "x": [61, 1], "y": [0, 60]},
+    ]
+    setup = scenario(focal_plane__detectors=detectors, table=table)
+    result = selfcal_cli.fit(selfcal_cli.simulate(setup), setup)
+    assert result.response(55, 30, "b") == pytest.approx((1, 0), abs=0.05)
+    assert result.chi2 == pytest.approx(result.ndof, rel=0.3)
+
+
+def test_a_resolved_scenario_loads_as_itself():
+    resolved = scenario("level3", table__columns__flag=None).to_dict()
+    assert resolved["table"]["columns"] == {"flag": None}
+    assert selfcal_cli.load_scenario(resolved).to_dict() == resolved
+
+
 def test_arrays_and_tables_are_alike_and_left_unchanged():
     table = stars()
     table["error"] = np.sqrt(table["variance"])
@@ -62,5 +82,7 @@ def test_a_failed_fit_cannot_be_overlooked():
 def test_bad_input_raises_input_error():
     with pytest.raises(selfcal_cli.InputError, match="did you mean 'degree'"):
         scenario(fit__degre=3)
+    with pytest.raises(selfcal_cli.InputError, match="pass columns"):
+        selfcal_cli.fit("stars.csv")
     with pytest.raises(selfcal_cli.InputError, match="differ in length"):
         selfcal_cli.fit({"x": [1, 2], "y": [1]})

@@ -1,7 +1,9 @@
 import csv
+from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table, vstack
 from astropy.wcs import WCS
@@ -75,6 +77,56 @@ def test_text_stays_text_in_a_spreadsheet(table):
     with open("out.csv", newline="") as stream:
         rows = [(row["name"], row["offset"]) for row in csv.DictReader(stream)]
     assert rows == [("'=1+1", "-3"), ("007", "+2"), ("'@sum", "'-A1")]
+
+
+def test_text_that_looks_like_numbers_survives_a_typed_format(table):
+    cells = {"night": "2024_01", "code": "12E3", "tile": "007", "id": "-4295806720123456789"}
+    write(
+        "t.csv", f"u,v,{','.join(cells)}\n100,100,{','.join(cells.values())}\n100,100,1,1,1,NaN\n"
+    )
+    run("apply", "fit.h5", "t.csv", "-o", "out.fits")
+    assert {name: Table.read("out.fits")[name][0] for name in cells} == cells
+
+
+def test_coordinates_units_and_metadata_come_through(table):
+    table["sky"], table["counts"].unit = SkyCoord(table["u"] / 10, 5, unit="deg"), "adu"
+    table.meta["night"] = 3
+    for output in ("out.csv", "out.ecsv"):
+        run("apply", "fit.h5", save(table, "t.ecsv"), "-o", output)
+    assert_allclose(Table.read("out.csv")["sky.ra"], table["u"] / 10)
+    out = Table.read("out.ecsv")
+    assert (out["calibrated"].unit, out.meta["night"], out["sky"][0].dec.deg) == ("adu", 3, 5)
+
+
+def test_an_ambiguous_measurement_still_gives_the_response(table):
+    said = run(
+        "apply", "fit.h5", write("t.csv", "u,v,mag_auto,mag_aper\n100,100,1,2\n"), "-o", "o.csv"
+    ).stderr
+    assert "only the response" in said
+    assert Table.read("o.csv").colnames[-1] == "response_error"
+
+
+def test_a_table_that_misses_the_field_is_refused(table):
+    assert "no row gets a response" in refusal("apply", "fit.h5", write("t.csv", "u,v\n-5,-5\n"))
+
+
+def test_a_fitted_file_finds_its_zero_point_and_numeric_group():
+    table = stars(noise__zero_point_scatter=0.05)
+    table["wave"] = 1.0
+    table = vstack([table, Table(table, copy=True)])
+    table["wave"][len(table) // 2 :] = 1.5
+    files = []
+    for group in table.group_by("exposure").groups:
+        files.append(Path(f"{group['exposure'][0]:02}", "cat.fits"))
+        files[-1].parent.mkdir()
+        save(group["source", "x", "y", "counts", "variance", "wave"], files[-1])
+    run(
+        "fit", *files, "-o", "fit.h5", settings=["fit={degree: 2, zero_points: exposure, by: wave}"]
+    )
+    own = Table.read(files[3])
+    run("apply", "fit.h5", Path(save(own[own["wave"] == 1], files[3])).absolute(), "-o", "out.csv")
+    fitted = selfcal_cli.read_result("fit.h5")["zero_points"][3]
+    assert set(Table.read("out.csv")["zero_point"]) == {fitted["zero_point"]}
 
 
 def test_flat_has_a_wcs_in_the_tables_coordinates_and_a_mask(table):

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, refusal, run, summary, write
+from helpers import ROOT, refusal, run, save, stars, summary, write
 
 PINNED = sorted((ROOT / "campaigns" / "pinned").glob("*.yaml"))
 
@@ -54,6 +54,15 @@ def test_half_the_exposures_fail_statistically(baseline):
 def test_a_tight_failure_under_another_numpy_says_so(baseline):
     write("old.json", baseline.read_text().replace(np.__version__, "1.0.0"))
     assert "NumPy 1.0.0" in run("compare", scan("seed=2"), "old.json", code=1).stderr
+
+
+def test_a_mirrored_response_fails():
+    table = stars()
+    run("fit", save(table), "-o", "fit.h5")
+    run("compare", "fit.h5", "fit.json", "--update")
+    table["x"] *= -1
+    run("fit", save(table), "-o", "fit.h5", "--force")
+    assert "q_1" in run("compare", "fit.h5", "fit.json", code=1).stdout
 
 
 def test_a_missing_cell_fails(baseline):

@@ -28,6 +28,7 @@ def test_a_scan_agrees_that_one_exposure_fewer_will_not_do():
         (["fit.degree=1"], "the degree is too low"),
         (["fit.gains=false"], "the gains are not fitted"),
         (["exposures.half_width=0", "exposures.roll=0"], "the pattern leaves modes free"),
+        (["noise.zero_point_scatter=0.02", "requirement.max_exposures=30"], "set fit.zero_points"),
         (["requirement.max_exposures=4"], "raise requirement.max_exposures"),
     ],
 )

@@ -149,6 +149,12 @@ def test_a_detector_without_rows_gets_no_gain(dead, solver):
     assert any(f"detector {dead} has no usable rows" in text for text in placed.messages)
 
 
+def test_a_surface_for_each_detector():
+    table = stars("level3", sky__sources_per_field=200)
+    rows = summary("fit", save(table), settings=["fit.by=detector", "fit.degree=1"])
+    assert [row["status"] for row in rows] == ["ok"] * 4
+
+
 def test_sources_far_from_the_origin_call_for_an_extent():
     table = stars(sky__sources_per_field=600, exposures__count=40)
     table = table[(table["x"] > 0.5) & (table["y"] > 0.5)]
@@ -176,6 +182,17 @@ def test_a_frame_that_nothing_links_is_left_out():
     table.add_row(dict(table[0]) | {"source": 10**6, "exposure": 99})
     result = run("fit", save(table), settings=["fit.zero_points=exposure", "fit.degree=4"])
     assert "no zero point is fitted for 99" in result.stderr
+
+
+def test_a_blank_frame_is_left_out():
+    table = stars()
+    blank = table["exposure"] == 3
+    table["counts"][blank], table["variance"][blank] = (
+        np.random.default_rng(0).normal(0, 30, blank.sum()),
+        900,
+    )
+    result = run("fit", save(table), settings=["fit.zero_points=exposure", "fit.degree=4"])
+    assert "no zero point is fitted for 3" in result.stderr
 
 
 def test_small_dithers_get_a_warning():

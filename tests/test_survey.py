@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import cell, run, save, stars, write
+from helpers import cell, refusal, run, save, stars, write
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -79,6 +79,22 @@ def test_a_table_of_pointings_is_followed_and_covered():
     expected = [[0, 6], [0, -3], np.radians([10, 20]), [100, 200]]
     assert_allclose(list(vars(simulate(design, 0).pointings).values()), expected)
     assert design.sky.half_width >= 6 + 2**0.5
+
+
+def test_pointings_keep_their_declared_units_and_near_misses_are_refused():
+    settings = ["focal_plane.scale=1800", "exposures.pointings={file: p.csv}"]
+    write("p.csv", "x [arcmin],y [deg],roll [rad],time [min]\n30,1,0.5,10\n")
+    pointings = simulate(cell(None, *settings).design, 0).pointings
+    assert_allclose(list(vars(pointings).values()), [[1], [2], [0.5], [600]])
+    write("p.csv", "x,y,roll_of_spacecraft\n0,0,5\n")
+    assert "named roll" in refusal("scan", write("s.yaml", ""), settings=settings)
+
+
+def test_gains_without_places_are_not_guessed_onto_a_focal_plane():
+    table = stars("level3", sky__sources_per_field=60)
+    table["detector"] = np.char.add("ccd", table["detector"])
+    run("fit", save(table), "-o", "fit.h5")
+    assert "no places" in refusal("scan", "level2", settings=["truth.response={file: fit.h5}"])
 
 
 def test_a_sky_too_small_for_the_pointings_is_mentioned():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from astropy.table import MaskedColumn, Table
+from astropy.table import Column, MaskedColumn, Table
 from helpers import GAINS, refusal, run, save, scenario, stars, summary, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -42,6 +42,7 @@ def assert_clean(*paths, settings=()):
         ("t.tsv", {"format": "ascii.tab"}),
         ("t.txt", {"format": "ascii.commented_header"}),
         ("t.ecsv", {}),
+        ("t.tbl", {"format": "ascii.ipac"}),
         ("t.fits", {}),
         ("t.fits.gz", {}),
         ("t.hdf5", {"path": "photometry/stars"}),
@@ -65,6 +66,14 @@ def test_every_format_gives_the_same_fit(name, options):
         pytest.param(CSV.replace("\n", "\n\n,,,,,,\n").encode(), id="blank rows"),
         pytest.param(CSV.replace(",", " , ").encode(), id="spaces"),
         pytest.param(CSV.upper().encode(), id="upper case"),
+        pytest.param((CSV + "#" + ROWS[0]).encode(), id="a row commented out"),
+        pytest.param("\n#".join([HEADER, *ROWS]).encode(), id="ids with #"),
+        pytest.param(
+            "\n".join([*(f"# {n:3} {c.upper()}" for n, c in enumerate(TABLE.colnames, 1)), *ROWS])
+            .replace(",", " ")
+            .encode(),
+            id="Source Extractor",
+        ),
         pytest.param(gzip.compress(CSV.encode()), id="gzip"),
     ],
 )
@@ -96,6 +105,42 @@ def test_rates_and_magnitudes_give_the_fit_of_the_counts():
         "MAGERR_AUTO": 2.5 / np.log(10) * error / rate,
     }
     assert_clean(save(common | magnitudes))
+
+
+def test_declared_units_are_used():
+    table = TABLE["source", "x", "y"]
+    rate, error = TABLE["counts"] / 565, np.sqrt(TABLE["variance"]) / 565
+    forms = [
+        {
+            "Exposure": (TABLE["time"] / 60, "min"),
+            "counts": (565 * rate, ""),
+            "error": (565 * error, ""),
+        },
+        {"exptime": (TABLE["time"], "s"), "flux": (rate, "ct/s"), "flux_err": (error, "ct/s")},
+        {
+            "mag": (-2.5 * np.log10(rate), "mag"),
+            "magerr": (2500 / np.log(10) * error / rate, "mmag"),
+        },
+    ]
+    for form in forms:
+        declared = {name: Column(values, unit=unit) for name, (values, unit) in form.items()}
+        in_names = {f"{name} [{unit}]": values for name, (values, unit) in form.items()}
+        for more in (declared, in_names):
+            rates = selfcal_cli.fit(dict(table.columns) | more, scenario(fit__degree=2)).rates
+            assert rates["rate"] == pytest.approx(CLEAN.rates["rate"].data)
+            assert rates["error"] == pytest.approx(CLEAN.rates["error"].data)
+
+
+def test_dates_in_place_of_exposure_times_get_a_warning():
+    table = TABLE.copy()
+    table["time"] = 60000.5 + table["exposure"] / 100
+    assert "like dates" in run("fit", save(table)).stderr
+
+
+def test_integer_ids_join_those_that_passed_through_floats():
+    first, second = TABLE[::2].copy(), TABLE[1::2].copy()
+    second["source"] = second["source"].astype(float)
+    assert_clean(save(first, "a.csv"), save(second, "b.csv"))
 
 
 def test_an_explicit_mapping_wins_and_is_printed():
@@ -152,6 +197,10 @@ def test_gains_from_labels_alone_and_from_pixels_on_placed_detectors():
     placed = scenario(
         focal_plane__detectors=[{"name": name, "x": x, "y": y} for name, (x, y) in ends.items()],
         table={"frame": "detector", "extent": {"x": [0, 2048], "y": [0, 2048]}},
+    )
+    assert (
+        "table.frame: detector"
+        in run("fit", save(table), settings=["table.extent={x: [0, 2048], y: [0, 2048]}"]).stderr
     )
     for result in (by_label, selfcal_cli.fit(table, placed)):
         assert result.gains == pytest.approx(

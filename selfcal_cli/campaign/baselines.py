@@ -48,6 +48,7 @@ class Baseline:
                 trials = result.read(result.cell(index) + "trials")
                 intervals = comparison.plan_intervals(trials, confidences[index], row, tail)
             elif result.from_table:  # nothing is drawn, so nothing may move
+                values |= _solution(result, index)
                 intervals = {k: (v, v) for k, v in values.items() if isinstance(v, int | float)}
             elif result.kind != "validate":
                 name_of_table = "surveys" if result.kind == "simulate" else "fits"
@@ -92,6 +93,14 @@ class Baseline:
         }
         head = {_MARK: BASELINE_VERSION, "kind": self.kind, "numpy_version": self.numpy_version}
         write_text(path, _lines(head | {"scenario": self.scenario, "rows": rows}) + "\n")
+
+
+def _solution(result: Result, index: int) -> Row:
+    """The response itself, and the level of the rates, which a table's summary does not show."""
+    response = result.flat(index, solved=False).response
+    values = {f"q_{n}": q for n, q in enumerate(response.coefficients.tolist())}
+    values |= {f"g_{n}": gain for n, gain in enumerate(response.gains.tolist())}
+    return values | {"rate_mean": float(result.realization("rates", index)["rate"].mean())}
 
 
 def _confidences(result: Result) -> list[float]:

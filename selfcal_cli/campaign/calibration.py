@@ -14,7 +14,7 @@ from selfcal_cli.io.catalogue import CODE, Catalogue, Reading, read_catalogue
 from selfcal_cli.io.columns import UNCERTAINTIES, measurement
 from selfcal_cli.io.raw import RawTable
 from selfcal_cli.model.arrays import Array, Ints, Row, records
-from selfcal_cli.model.frame import Flat, Frame, hull
+from selfcal_cli.model.frame import Flat, hull
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.scenario import build
 from selfcal_cli.scenario.schema import Scenario
@@ -101,9 +101,8 @@ class GroupFit:
         return self.fit.p_value < POOR_P_VALUE
 
     def _doubts(self) -> Iterator[str]:
-        result = self.fit
+        result, frame, options = self.fit, self.catalogue.frame, self.fit.problem.options
         if self.chi2_is_poor:
-            options = result.problem.options
             untried = {
                 "fit.error_floor: auto": options.error_floor != "auto",
                 "fit.clip: 4": options.clip is None,
@@ -120,7 +119,9 @@ class GroupFit:
                 f"chi2/Ndof is only {result.chi2 / result.ndof:.3g}: the errors seem overstated; "
                 "check the error column's unit and fit.error_floor"
             )
-        yield from diagnosis.doubts(result, self.catalogue.frame.names)
+        yield from diagnosis.doubts(result, frame.names)
+        if options.fits_gains and options.reference != frame.reference:
+            yield f"the gains are relative to detector {frame.names[options.reference]} instead"
         if (share := 1 - result.weighting.used.mean()) > MUCH_CLIPPED:
             yield f"clipping left out {share:.0%} of the observations; try fit.error_floor: auto"
 
@@ -149,19 +150,10 @@ def catalogue_of(
     """Read the tables as the scenario says."""
     table, section = scenario.table, scenario.fit
     build.check_fit(section)
-    plane = build.focal_plane(scenario.focal_plane)
-    extent = plane.extent if scenario.focal_plane.detectors else Frame.of(plane).extent
-    if table.extent:
-        extent = np.array([table.extent.x, table.extent.y], float)
-    elif table.frame == "detector":
-        raise InputError(
-            "table.frame: detector needs a detector's range of pixels, "
-            "such as table.extent: {x: [0, 2040], y: [0, 2040]}"
-        )
     groupings = {"zero_points": section.zero_points, "by": section.by}
     reading = Reading(
-        columns=table.columns.model_dump(exclude_unset=True),
-        frame=Frame(plane, plane.names, plane.reference, extent, table.frame == "detector"),
+        columns=table.columns.model_dump(),
+        frame=build.frame(scenario),
         reference=scenario.focal_plane.reference,
         match_radius=table.match_radius,
         gains=section.gains,
@@ -190,8 +182,9 @@ def calibrate(catalogue: Catalogue, scenario: Scenario) -> list[GroupFit]:
             ),
         )
         seen = np.bincount(data.detector, minlength=options.detectors)
-        empty = tuple(set(np.flatnonzero(seen == 0).tolist()) - {options.reference})
-        result = fit(data, replace(options, empty=empty))
+        reference = options.reference if seen[options.reference] else int(seen.argmax())
+        empty = tuple(np.flatnonzero(seen == 0).tolist())
+        result = fit(data, replace(options, reference=reference, empty=empty))
         found.append(GroupFit(catalogue, index, label, rows, result))
     return found
 

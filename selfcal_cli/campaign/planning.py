@@ -22,7 +22,7 @@ from selfcal_cli.model.frame import Flat, Frame
 from selfcal_cli.scenario import axes, build, cells
 from selfcal_cli.scenario.cells import Cell
 from selfcal_cli.scenario.loader import Source
-from selfcal_cli.survey.observing import Design, noise_free
+from selfcal_cli.survey.observing import Design, noise_free, simulate
 
 FIRST_TRIAL = 8  # exposures
 PROBE_FROM = 64  # exposures: a miss from here on is worth the check for a floor
@@ -63,10 +63,7 @@ class Search:
             if first_probe and (reason := self._obstacle()):
                 return None, reason
             if high == self.most:
-                return None, (
-                    f"{high} exposures are too few; raise requirement.max_exposures, or use more "
-                    "or brighter sources, longer exposures or wider dithers"
-                )
+                return None, f"{high} exposures are too few; {self._remedy()}"
             low, high = high, min(2 * high, self.most)
         while high - low > 1:
             middle = (low + high) // 2
@@ -93,6 +90,19 @@ class Search:
             )
         return met >= needed
 
+    def _remedy(self) -> str:
+        noise, options = self.cell.design.noise, self.cell.options
+        if fit(simulate(self.design(self.most), 0).observations, options).status == "not_converged":
+            return "the fits do not converge: raise fit.max_iterations"
+        if noise.zero_point_scatter and not options.zero_points:
+            return "the exposures' zero points scatter: set fit.zero_points: exposure"
+        if noise.outlier_fraction and options.clip is None:
+            return "the outliers are not clipped: set fit.clip: 4"
+        return (
+            "raise requirement.max_exposures, or use more or brighter sources, longer exposures "
+            "or wider dithers"
+        )
+
     def _obstacle(self) -> str:
         """What more exposures cannot mend: it shows in noise-free fits of the longest survey."""
         cell, wanted, design = self.cell, self.requirement, self.design(self.most)
@@ -116,10 +126,11 @@ class Search:
         )
         if not cell.options.gains and np.ptp(design.truth.gains):
             return f"the gains are not fitted: {floor}; set fit.gains: true"
+        gains = "" if cell.options.gains or len(design.plane) == 1 else "set fit.gains: true, "
         return (
             f"the degree is too low: a {basis.name} surface of degree {basis.degree} cannot follow "
-            f"the true response, and {floor}; raise fit.degree, or widen the dithers if "
-            "they are small"
+            f"the true response, and {floor}; {gains}raise fit.degree, or widen the dithers "
+            "if they are small"
         )
 
     def noise_free_fit(self, exposures: int, realization: int = 0) -> Fit:

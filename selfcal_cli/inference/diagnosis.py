@@ -90,12 +90,7 @@ def _structural(result: Fit, detectors: Sequence[str], groups: Array | None) -> 
     if options.fits_gains:
         labels = _components(data.detector[used], source, options.detectors)
         apart = np.setdiff1d(np.flatnonzero(labels != np.bincount(labels).argmax()), options.empty)
-        if options.reference not in data.detector:
-            yield (
-                f"the gains are free: the reference detector {detectors[options.reference]} has no "
-                "observations; name another in focal_plane.reference"
-            )
-        elif len(apart):
+        if len(apart):
             yield (
                 f"the gain is free for detector {listing(np.take(detectors, apart))}: no source "
                 "there is also seen on the other detectors; add dithers that carry sources "

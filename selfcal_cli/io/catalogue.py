@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from selfcal_cli.errors import InputError, listing
-from selfcal_cli.io import columns
+from selfcal_cli.io import columns, screening
 from selfcal_cli.io.mapped import Labels, Mapped, joined
 from selfcal_cli.io.placement import place
 from selfcal_cli.io.raw import RawTable
@@ -73,7 +73,9 @@ def read_catalogue(
     pieces: dict[str, list[Array]] = defaultdict(list)
     mappings: dict[str, columns.ColumnMap] = {}
     notes: dict[str, None] = {}
+    warnings: list[str] = []
     for table in tables:
+        warnings += table.warnings
         file = files[len(mappings)] if files else None
         mappings[table.name] = mapping = _mapping(table, reading)
         _check_alike(mappings, table.name)
@@ -106,13 +108,21 @@ def read_catalogue(
     reason[(reason == 0) & (detector < 0)] = CODE["outside"]
     if reason.all():
         raise InputError(f"{first}: no row is usable ({tally(reason)}); check table.columns")
-    warnings = _repeats(labels, x, rows["counts"], reason == 0)
-    if reading.free_zero_points and len(lone := _unlinked(labels, reason == 0)):
+    good = reason == 0
+    warnings += screening.repeats(labels, x, rows["counts"], good)
+    if "time" not in reading.columns:
+        warnings += screening.dates(rows["time"][good])
+    if not frame.placed:
+        some = np.flatnonzero(good)[:: len(good) // 100_000 + 1]
+        notes |= dict.fromkeys(screening.stacked(x[some], y[some], detector[some]))
+    if reading.free_zero_points and len(
+        lone := screening.unlinked(labels, rows["counts"], rows["variance"], good)
+    ):
         reason[lone] = CODE["unlinked"]
         names = labels["zero_points"].texts[np.unique(labels["zero_points"].codes[lone])]
         warnings.append(
-            f"no zero point is fitted for {listing(names)}: no source there is seen twice; "
-            "fit.zero_point_prior would keep those rows"
+            f"no zero point is fitted for {listing(names)}: no source there is both detected and "
+            "seen twice"
         )
     if left_out := np.count_nonzero(reason):
         warnings.insert(0, f"left out {left_out:,} of {len(reason):,} rows: {tally(reason)}")
@@ -160,9 +170,10 @@ def _mapping(table: RawTable, reading: Reading) -> columns.ColumnMap:
         raise columns.needs(table, problem, "counts", more="   # or rate, or magnitude")
     if not reading.has_floor and not any(role in mapping for role in columns.UNCERTAINTIES):
         more = "   # or variance; or variance: poisson; or set fit.error_floor"
-        raise columns.needs(
-            table, "no column is recognised as variance or error", "error", more=more
+        problem = (
+            f"no column is recognised as the variance or error of the {kind} ({mapping[kind]})"
         )
+        raise columns.needs(table, problem, "error", more=more)
     if mapping.get("variance") == columns.POISSON and kind == "magnitude":
         raise InputError(
             f"{table.name}: magnitudes have no Poisson errors; map an error column, "
@@ -210,7 +221,7 @@ def _rows(table: Mapped, reading: Reading) -> dict[str, Array]:
     rows = {"x": table.numbers("x"), "y": table.numbers("y"), "counts": counts, "time": time}
     rows["variance"] = np.zeros(len(counts)) if variance is None else variance
     if reading.match_radius:
-        rows |= {"ra": table.degrees("ra"), "dec": table.degrees("dec")}
+        rows |= {"ra": table.numbers("ra"), "dec": table.numbers("dec")}
     missing = np.zeros(len(counts), bool)
     for values in rows.values():
         missing |= ~(np.abs(values) < LARGEST)
@@ -246,45 +257,3 @@ def _matched(ra: Floats, dec: Floats, good: Array, reading: Reading) -> Labels:
     if good.any():
         source[good] = match(ra[good], dec[good], reading.match_radius)
     return Labels.of([source])
-
-
-def _unlinked(labels: dict[str, Labels], good: Array) -> Ints:
-    """The rows of zero-point groups whose sources are all seen once.
-
-    They say nothing of the response, so one stray frame need not leave the whole fit unconstrained.
-    """
-    rows = np.flatnonzero(good)
-    source, group = (labels[key].codes[rows] for key in ("source", "zero_points"))
-    if by := labels.get("by"):
-        source, group = (
-            np.unique(codes.astype(int) * len(by.names) + by.codes[rows], return_inverse=True)[1]
-            for codes in (source, group)
-        )
-    repeated = np.bincount(source)[source] > 1
-    return np.extract((np.bincount(group, repeated)[group] == 0) & repeated.any(), rows)
-
-
-def _repeats(labels: dict[str, Labels], x: Floats, counts: Floats, good: Array) -> list[str]:
-    """Warn of rows that are there twice, and of sources that are twice in an exposure."""
-
-    def repeated(*parts: Array) -> int:
-        key = np.zeros(len(good), np.uint64)
-        for part in parts:  # a 64-bit hash sorts far faster than the columns would
-            key ^= part.astype(float).view(np.uint64)
-            key ^= key >> np.uint64(32)
-            key *= np.uint64(0x9E3779B97F4A7C15)
-        key = np.sort(key[good])
-        return int(np.count_nonzero(key[1:] == key[:-1]))
-
-    ids = [labels[key].codes for key in ("source", "by") if key in labels]
-    if copies := repeated(*ids, x, counts):
-        return [
-            f"{copies:,} repeated row(s) have the source, position and counts of another; "
-            "they count twice, so remove them if they are copies"
-        ]
-    if "exposure" in labels and (twice := repeated(*ids, labels["exposure"].codes)):
-        return [
-            f"{twice:,} row(s) have a source repeated within one exposure; check the source and "
-            "exposure columns, and table.match_radius if it is set"
-        ]
-    return []

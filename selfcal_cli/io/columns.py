@@ -88,7 +88,13 @@ def resolve(table: RawTable, given: ColumnMap, roles: Collection[str]) -> Column
     for role in USUAL:
         if role not in MEASUREMENTS + UNCERTAINTIES:
             guess(role)
+    if any("mag" in str(found.get(role)).lower() for role in UNCERTAINTIES) and not measurement(
+        found
+    ):
+        guess("magnitude")
     guess(*MEASUREMENTS)
+    if "counts" in found and "counts" not in given and _per_time(table.unit(found["counts"])):
+        found["rate"] = found.pop("counts")
     guess(*UNCERTAINTIES)
     return {role: found[role] for role in USUAL if role in found}
 
@@ -103,7 +109,7 @@ def needs(
     """The error for a role that the user must map."""
     return InputError(
         f"{table.name}: {problem}.\n{_columns_of(table)}\n"
-        f"Add to the scenario (-c), or use --set table.columns.{role}={column}:\n"
+        f"Use --set table.columns.{role}={column}, or add to the fit's scenario (-c):\n"
         f"    table:\n      columns:\n        {role}: {column}{more}"
     )
 
@@ -117,6 +123,11 @@ def describe(mapping: ColumnMap) -> str:
 
 def _columns_of(table: RawTable) -> str:
     return f"Its columns are: {listing(table.columns, 200)}"
+
+
+def _per_time(unit: Any) -> bool:
+    factors = zip(getattr(unit, "bases", ()), getattr(unit, "powers", ()), strict=True)
+    return any(str(base) == "s" and power == -1 for base, power in factors)
 
 
 def _candidates(table: RawTable, role: str, found: ColumnMap) -> list[str]:
@@ -136,8 +147,11 @@ def _candidates(table: RawTable, role: str, found: ColumnMap) -> list[str]:
                 names.add("e" + stem)
     free = [column for column in table.columns if column not in found.values()]
     matches = [column for column in free if plain(column) in names]
-    if role == "exposure":  # in seconds it is a duration, not an id
-        matches = [column for column in matches if str(table.unit(column)) != "s"]
+    durations = [c for c in free if plain(c) in ("exposure", "exp") and table.measures(c, "s")]
+    if role == "exposure":
+        matches = [column for column in matches if column not in durations]
+    elif role == "time":
+        matches += durations
     own = [column for column in matches if plain(column) == role]
     # Beside an `exptime`, a `time` may well be a date.
     return own if own and role != "time" else matches

@@ -23,7 +23,8 @@ def read_delimited(text: str, name: str, known: Callable[[str], bool]) -> RawTab
     lines = text.split("\n")
     try:
         start, delimiter, header = _header(lines[:HEADER_WITHIN], name, known)
-        rows = _body(lines, start, delimiter, header, name)
+        body, commented = _without_comments(lines[start + 1 :], delimiter, len(header))
+        rows = _rows(body, start, delimiter, header, name)
         batches: list[list[Array]] = []
         decimal_comma = False
         while batch := list(islice(rows, BATCH)):
@@ -44,7 +45,8 @@ def read_delimited(text: str, name: str, known: Callable[[str], bool]) -> RawTab
             )
         if title or (column != b"").any():
             table[title or f"col{index}"] = column
-    return RawTable(name, table, numbered, decimal_comma)
+    warning = f"{name}: {commented:,} row(s) begin with #, and are skipped as comments"
+    return RawTable(name, table, numbered, decimal_comma, warnings=(warning,) * bool(commented))
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -83,18 +85,23 @@ def _header(
     return best[1:]
 
 
-def _body(
+def _without_comments(lines: list[str], delimiter: str, width: int) -> tuple[list[str], int]:
+    """The lines with comments blanked, and how many of those were shaped like rows.
+
+    This comes before parsing, since a stray quote in a comment would swallow the rows below. If
+    there is no other row, the # must belong to the first cell.
+    """
+    comments = {n for n, line in enumerate(lines) if _is_comment(line)}
+    like_rows = {n for n in comments if len(_cells(lines[n], delimiter)) == width}
+    if not any(line.strip() for n, line in enumerate(lines) if n not in comments):
+        comments, like_rows = comments - like_rows, set()
+    return ["" if n in comments else line for n, line in enumerate(lines)], len(like_rows)
+
+
+def _rows(
     lines: list[str], start: int, delimiter: str, header: list[str], name: str
 ) -> Iterator[tuple[int, list[str]]]:
-    # Comments are blanked before parsing, since a stray quote in one would swallow the rows below.
-    # One that is shaped like a row is a row whose first cell begins with '#'.
-    def blanked(line: str) -> str:
-        if not _is_comment(line):
-            return line
-        like_a_row = len(_cells(line, delimiter)) == len(header) and line[1:2].strip("# ")
-        return line if like_a_row else ""
-
-    for number, row in _reader(map(blanked, islice(lines, start + 1, None)), delimiter):
+    for number, row in _reader(lines, delimiter):
         if not any(row) or row == header or row == ["\x1a"]:
             continue
         cells = _fitted(row, len(header))

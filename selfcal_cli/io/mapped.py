@@ -9,6 +9,7 @@ from selfcal_cli.io.columns import POISSON, ColumnMap, measurement
 from selfcal_cli.io.raw import RawTable
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, decoded
 
+UNITS = {"time": "s", "magnitude": "mag", "ra": "deg", "dec": "deg"}
 MAGNITUDE_SENTINEL = 90.0  # 99, -99, 99.999, ...
 SENTINELS = (-99, -999, -9999, -99999, -999999)
 MAGNITUDE_TO_LOG = 0.4 * np.log(10)
@@ -25,7 +26,8 @@ class Mapped:
         if role not in self.mapping:
             return np.full(len(self.table), default)
         table, name = self._column(role)
-        return table.numbers(name)
+        in_magnitudes = role == "error" and "magnitude" in self.mapping
+        return table.numbers(name, UNITS.get("magnitude" if in_magnitudes else role))
 
     def labels(self, role: str) -> tuple[Array, Bools]:
         table, name = self._column(role)
@@ -36,12 +38,6 @@ class Mapped:
             return np.zeros(len(self.table), bool)
         table, name = self._column("flag")
         return table.flags(name)
-
-    def degrees(self, role: str) -> Floats:
-        table, name = self._column(role)
-        unit = table.unit(name)
-        factor = unit.to("deg") if unit is not None and unit.is_equivalent("deg") else 1.0
-        return table.numbers(name) * float(factor)
 
     def measured(self) -> tuple[Floats, Floats | None, Bools]:
         """The measurement and its variance in the table's own terms, and which are sentinels.

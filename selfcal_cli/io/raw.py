@@ -26,12 +26,13 @@ class RawTable:
     lines: Ints | None = None
     decimal_comma: bool = False
     meta: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
-    def numbers(self, name: str) -> Floats:
-        """NaN where a value is masked or missing."""
+    def numbers(self, name: str, unit: str | None = None) -> Floats:
+        """NaN where a value is masked or missing; in `unit`, if the column's own converts to it."""
         values, masked = self._values(name)
         if values.dtype.kind == "S":
             numbers = self._parsed(name, np.where(masked, b"", values))
@@ -40,6 +41,8 @@ class RawTable:
         else:
             raise InputError(f"{self.name}: column '{name}' holds {values.dtype}, not numbers")
         numbers[masked] = np.nan
+        if unit and self.measures(name, unit):
+            numbers *= self.unit(name).to(unit)
         return numbers
 
     def labels(self, name: str) -> tuple[Array, Bools]:
@@ -51,16 +54,19 @@ class RawTable:
             inexact = np.abs(values) > 2 / np.finfo(values.dtype).eps
             if inexact.any():
                 raise self._rounded(name, int(inexact.argmax()), values)
-            whole = (values == values.round()).all()
-            return values.astype(np.int64 if whole else float), missing
-        if values.dtype.kind in "iu":
+            if (values == values.round()).all():
+                values = values.astype(np.int64)
+        if values.dtype.kind in "iuf":
             return values.astype(values.dtype.newbyteorder("=")), missing
         values = np.char.strip(values.astype("S"))
         missing = missing | np.isin(values, [b"", b"--", b"nan", b"NaN", b"null", b"NULL"])
         for row, value in enumerate(values[:1000]):
             if _ROUNDED_ID.fullmatch(value):
                 raise self._rounded(name, row, values)
-        integers = exact_integers(np.where(missing, b"0", values))
+        digits = np.where(missing, b"0", values)
+        if np.char.endswith(values[~missing], b".0").all():  # integers that passed through floats
+            digits = np.array([text.removesuffix(b".0") for text in digits.tolist()])
+        integers = exact_integers(digits)
         return values if integers is None else integers, missing
 
     def flags(self, name: str) -> Bools:
@@ -72,8 +78,18 @@ class RawTable:
         return np.asarray(((values != 0) & ~masked).reshape(len(values), -1).any(axis=1))
 
     def unit(self, name: str) -> Any:
-        """The column's astropy unit, or None."""
-        return getattr(self.columns[name], "unit", None)
+        """The astropy unit that the column declares, or has in brackets in its name; or None."""
+        declared = getattr(self.columns[name], "unit", None)
+        if declared is not None or not (written := re.search(r"[\[(](.+)[\])]\s*$", name)):
+            return declared
+        from astropy.units import Unit
+
+        return Unit(written[1], parse_strict="silent")
+
+    def measures(self, name: str, unit: str) -> bool:
+        """Whether the column has a unit of the same kind as this one."""
+        own = self.unit(name)
+        return own is not None and bool(own.is_equivalent(unit))
 
     def _values(self, name: str, *, flat: bool = True) -> tuple[Array, Bools]:
         column = self.columns[name]

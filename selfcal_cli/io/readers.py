@@ -1,8 +1,10 @@
 """Users' tables, in whatever format their content shows."""
 
 import io
+import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,16 @@ from selfcal_cli.io.delimited import read_delimited
 from selfcal_cli.io.files import encoding_of, read_bytes, read_text
 from selfcal_cli.io.raw import RawTable
 
+# Text formats that astropy reads, by how they begin.
+_TEXT_FORMATS = {
+    "ECSV": "# %ECSV",
+    "SExtractor": r"#\s+1\s+[A-Z]\w+.*\n#\s+\d+\s+[A-Z]",
+    "IPAC": r"(\\.*\n)*(\|.*\n){1,4} ",
+}
+
 
 def read_table(path: Path, known: Callable[[str], bool], within: str | None = None) -> RawTable:
-    """CSV/TSV, ECSV, FITS, HDF5, VOTable or Parquet. `within` picks one of a file's tables."""
+    """Delimited text, or any format below. `within` picks one of a file's tables."""
     head = read_bytes(path, 4096)
     start = head.decode(encoding_of(head), "ignore").lstrip()
     if head.startswith(b"PK\x03\x04"):
@@ -30,8 +39,10 @@ def read_table(path: Path, known: Callable[[str], bool], within: str | None = No
         kind, reader = "Parquet", _parquet
     elif results.is_hdf5(path):
         kind, reader = "HDF5", _hdf5
-    elif start.startswith("# %ECSV"):
-        kind, reader = "ECSV", _ecsv
+    elif kind := next(
+        (name for name, begins in _TEXT_FORMATS.items() if re.match(begins, start)), ""
+    ):
+        reader = partial(_text, kind)
     elif start.startswith(("<?xml", "<VOTABLE")):
         kind, reader = "VOTable", _votable
     else:
@@ -52,6 +63,10 @@ def read_table(path: Path, known: Callable[[str], bool], within: str | None = No
 
 def from_columns(table: Any, name: str) -> RawTable:
     """An astropy table, a structured array, a data frame or a mapping of arrays."""
+    if getattr(table, "has_mixin_columns", False):  # a SkyCoord becomes its ra and dec
+        from astropy.table import represent_mixins_as_columns
+
+        table = represent_mixins_as_columns(table)
     names = getattr(getattr(table, "dtype", None), "names", None) or list(table.keys())
     columns = {str(key): np.asanyarray(table[key]) for key in names}
     lengths = {column.shape[:1] for column in columns.values()}
@@ -125,10 +140,10 @@ def _hdf5(path: Path, within: str | None) -> Any:
         return Table.read(file, path=chosen.name, format="hdf5")
 
 
-def _ecsv(path: Path, _: str | None) -> Any:
+def _text(kind: str, path: Path, _: str | None) -> Any:
     from astropy.table import Table
 
-    return Table.read(read_text(path).split("\n"), format="ascii.ecsv")
+    return Table.read(read_text(path).split("\n"), format=f"ascii.{kind.lower()}")
 
 
 def _votable(path: Path, within: str | None) -> Any:

@@ -1,6 +1,7 @@
 """Tables for users, in the format that the output's suffix names."""
 
 import csv
+import re
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
@@ -26,6 +27,11 @@ FORMATS = {
     ".xml": "votable",
     ".parquet": "parquet",
 }
+# Not 007, 2024_01, 12E3 or an integer that a float would round: those may be names.
+_PLAIN_NUMBER = re.compile(
+    r"[-+]?(0|[1-9]\d{0,14}|(\d+[.,]\d*|[.,]\d+)(e[-+]?\d+)?|\de[-+]?\d+|\d+e[-+]\d+|nan|inf)|",
+    re.IGNORECASE,
+)
 
 
 def suffix_of(path: Path) -> str:
@@ -50,12 +56,17 @@ def write_table(path: Path, table: RawTable, ids: Collection[str] = ()) -> None:
     from astropy.table import Table
 
     options = {"path": "catalogue", "serialize_meta": True} if FORMATS[suffix] == "hdf5" else {}
+    columns = {name: _without_objects(column) for name, column in columns.items()}
     if FORMATS[suffix] in ("ascii.ecsv", "parquet", "votable"):
         columns = {name: _as_text(column) for name, column in columns.items()}
     with atomic(path) as temporary, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            out = Table(columns, meta=table.meta if FORMATS[suffix] == "fits" else {}, copy=False)
+            out = Table(
+                columns,
+                meta=table.meta if FORMATS[suffix] in ("fits", "ascii.ecsv") else {},
+                copy=False,
+            )
             out.write(str(temporary.absolute()), format=FORMATS[suffix], **options)
         except (OSError, MemoryError):
             raise
@@ -93,6 +104,12 @@ def _rows(columns: dict[str, Any], length: int, step: int = 20_000) -> Iterable[
         )
 
 
+def _without_objects(column: Any) -> Any:
+    """Text of variable length, which few formats hold, at a fixed one."""
+    is_text = column.dtype.kind == "O" and all(isinstance(v, str) for v in np.asarray(column).flat)
+    return column.astype(str) if is_text else column
+
+
 def _as_text(column: Any) -> Any:
     if column.dtype.kind != "S":
         return column
@@ -109,13 +126,10 @@ def _typed(table: RawTable, name: str, *, is_id: bool) -> Any:
     integers = exact_integers(np.where(blank, b"0", texts))
     if integers is not None:
         return np.ma.array(integers, mask=blank) if blank.any() else integers
-    digits = np.char.isdigit(texts)
-    width = np.char.str_len(texts)
-    if is_id or (digits & ((width > 15) | ((width > 1) & np.char.startswith(texts, b"0")))).any():
+    cells = decoded(texts).tolist()
+    if is_id or not all(map(_PLAIN_NUMBER.fullmatch, cells)):
         return texts
     try:
-        return np.array(
-            [number(t, decimal_comma=table.decimal_comma) for t in decoded(texts).tolist()]
-        )
+        return np.array([number(cell, decimal_comma=table.decimal_comma) for cell in cells])
     except ValueError:
         return texts

@@ -60,11 +60,23 @@ class Frame:
             return u, v, self.plane.locate(u, v)
         detector = np.where((np.abs(u) <= 1 + EDGE) & (np.abs(v) <= 1 + EDGE), detector, -1)
         if self.per_detector:
-            centres = self.plane.placements.mean(axis=2)
-            halves = np.diff(self.plane.placements)[..., 0] / 2
+            centres, halves = self._placements
             u = centres[detector, 0] + u * halves[detector, 0]
             v = centres[detector, 1] + v * halves[detector, 1]
         return u, v, detector
+
+    def positions(self, u: Floats, v: Floats, detector: Ints) -> Floats:
+        """The user's x and y for these field coordinates: the inverse of `place`."""
+        points = np.stack([u, v], axis=1)
+        if self.per_detector:
+            centres, halves = self._placements
+            points = (points - centres[detector]) / halves[detector]
+        return np.asarray(self.extent.mean(axis=1) + points * np.diff(self.extent)[:, 0] / 2).T
+
+    @property
+    def _placements(self) -> tuple[Floats, Floats]:
+        """Each detector's centre and signed half sides, shape [detectors, 2]."""
+        return self.plane.placements.mean(axis=2), np.diff(self.plane.placements)[..., 0] / 2
 
     @property
     def field_extent(self) -> Floats:

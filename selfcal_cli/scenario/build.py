@@ -11,6 +11,7 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.focal_plane import FocalPlane
+from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.instruments import PRESETS
 from selfcal_cli.scenario import schema
 from selfcal_cli.scenario.fields import ARCSEC, arcsec
@@ -47,6 +48,20 @@ def _focal_plane(text: str) -> FocalPlane:
         corners = np.array([[detector.x, detector.y] for detector in section.detectors], float)
         return FocalPlane.of([d.name for d in section.detectors], corners, section.scale)
     return replace(FocalPlane.square(section.layout or (1, 1), section.gap), scale=section.scale)
+
+
+def frame(scenario: schema.Scenario) -> Frame:
+    """Where a table's positions lie on the focal plane."""
+    table, plane = scenario.table, focal_plane(scenario.focal_plane)
+    extent = plane.extent if scenario.focal_plane.detectors else Frame.of(plane).extent
+    if table.extent:
+        extent = np.array([table.extent.x, table.extent.y], float)
+    elif table.frame == "detector":
+        raise InputError(
+            "table.frame: detector needs a detector's range of pixels, "
+            "such as table.extent: {x: [0, 2040], y: [0, 2040]}"
+        )
+    return Frame(plane, plane.names, plane.reference, extent, table.frame == "detector")
 
 
 def check_fit(section: schema.Fit) -> None:
@@ -178,9 +193,9 @@ def _listed(section: schema.Exposures, plane: FocalPlane) -> Pointings:
         raise InputError("exposures.pattern: table needs exposures.pointings: {file: ...}")
     if section.roll:
         raise InputError("exposures.roll: has no effect on a table; give it a roll column")
-    name = section.pointings.unit
+    given = section.pointings
+    (x, y, roll, time), name = read_pointings(Path(given.file), section.time, given.unit)
     unit = _length(f"1 {name}", plane, "exposures.pointings.unit") if name in ARCSEC else 1.0
-    x, y, roll, time = read_pointings(Path(section.pointings.file), section.time)
     return Pointings(x * unit, y * unit, np.radians(roll), time)
 
 

@@ -84,8 +84,6 @@ def identity(source: Source, found: list[Cell] | None = None) -> Document:
 
     def essence(scenario: Scenario) -> Document:
         document = scenario.model_dump(exclude={"cluster"})
-        # A column that is left out is guessed and a null one is not: they must differ.
-        document["table"]["columns"] = scenario.table.columns.model_dump(exclude_unset=True)
         document["store"] = sorted(set(scenario.store))
         return dict(with_files(document, content))
 

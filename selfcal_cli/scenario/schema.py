@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    Field,
+    SerializerFunctionWrapHandler,
+    Tag,
+    model_serializer,
+    model_validator,
+)
 
 from selfcal_cli import limits
 from selfcal_cli.model.basis import Basis, BasisName
@@ -71,7 +79,8 @@ class PointingTable(Section):
     file: Name
     """A table with the columns `x` and `y`, and optionally `roll` (degrees) and `time` (s)."""
     unit: Literal["sky", "arcsec", "arcmin", "deg"] = "sky"
-    """The unit of `x` and `y`: `sky` units, `arcsec`, `arcmin` or `deg`."""
+    """The unit of `x` and `y`: `sky` units, `arcsec`, `arcmin` or `deg`. Units that the table
+    declares are converted."""
 
 
 def _as_list(shapes: Any) -> Any:
@@ -274,7 +283,7 @@ class Columns(Section):
     y: Column = None
     """Position on the focal plane."""
     time: Column = None
-    """Exposure time in seconds; 1 if absent."""
+    """Exposure time: in seconds, unless the column has another unit; 1 if absent."""
     counts: Column = None
     """The measurement, as counts in `time`."""
     rate: Column = None
@@ -291,6 +300,11 @@ class Columns(Section):
     """Declination, likewise."""
     flag: Column = None
     """Rows where it is non-zero or true are left out."""
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A column that is left out is guessed and a null one is not: dumps keep them apart."""
+        return {key: value for key, value in dump(self).items() if key in self.model_fields_set}
 
 
 class Extent(Section):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from selfcal_cli.errors import InputError
+from selfcal_cli.errors import InputError, listing
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.focal_plane import FocalPlane
@@ -66,6 +66,11 @@ def _from_file(path: Path, plane: FocalPlane) -> tuple[Expansion | Image, dict[s
     values = np.nan_to_num(response.gains, nan=1.0)  # a detector without rows has no gain
     gains = dict(zip(flat.frame.names, values.tolist(), strict=True))
     surface = Expansion(response.basis, response.coefficients)
+    if not flat.frame.placed and np.ptp(values) and set(gains) != set(plane.names):
+        raise InputError(
+            f"{path}: its detectors ({listing(gains)}) have no places, and other names than the "
+            "focal plane's; fit again with this focal_plane"
+        )
     return surface, gains if np.ptp(values) else None
 
 
