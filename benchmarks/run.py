@@ -27,7 +27,7 @@ def cell(name: str | None, *settings: str) -> Cell:
 
 
 def small_fit(_: Path) -> None:
-    """One fit with all its errors: level 3, 70 x 60, degree 8; medians over ten surveys."""
+    """One fit with all its errors: level 3, 70 x 60, degree 8; medians over 50 surveys."""
     setup = cell("level3", "sky.sources_per_field=70", "exposures.count=60", "fit.degree=8")
 
     def times(realization: int) -> tuple[float, float, float]:
@@ -41,12 +41,13 @@ def small_fit(_: Path) -> None:
             return result.response, result.rates
 
         return (
-            seconds(lambda: matrix.T @ matrix, 50),
-            seconds(lambda: solve("newton"), 50),
-            seconds(lambda: solve("alternating"), 3),
+            seconds(lambda: matrix.T @ matrix, 15),
+            seconds(lambda: solve("newton"), 15),
+            seconds(lambda: solve("alternating"), 1),
         )
 
-    gram, newton, alternating = np.array([times(n) for n in range(10)]).T
+    # Many short turns, so that each ratio is taken at one speed of the machine.
+    gram, newton, alternating = np.array([times(n) for n in range(50)]).T
     report("newton, ms", 1e3 * median(newton))
     report("newton / one Gram product", median(newton / gram), at_most=8)
     report("alternating / newton", median(alternating / newton), at_least=100)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy.optimize import least_squares
 
 import selfcal_cli
-from selfcal_cli.inference import blocks
+from selfcal_cli.inference import blocks, problem
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.survey.observing import simulate
 
@@ -87,13 +87,15 @@ def dense_fit(data, zero_points, prior):
     return 2 * best.cost, len(best.fun) - len(start), values, covariance
 
 
-@pytest.mark.parametrize("block", [8192, 40], ids=["whole", "in blocks"])
+@pytest.mark.parametrize(("block", "kept"), [(5000, True), (40, True), (40, False)])
 @pytest.mark.parametrize(("zero_points", "prior"), [(False, None), (True, None), (True, 0.003)])
 def test_solution_and_full_covariance_are_those_of_a_dense_fit(
-    zero_points, prior, block, monkeypatch
+    zero_points, prior, block, kept, monkeypatch
 ):
     monkeypatch.setattr(blocks, "BLOCK", block)
-    monkeypatch.setattr(blocks, "KEPT_VALUES", block * 1000 * (block > 100))
+    if not kept:
+        monkeypatch.setattr(blocks, "KEPT_VALUES", 0)
+        monkeypatch.setattr(problem, "KEPT_COUPLINGS", 0)
     small = ("sky.sources_per_field=15", "exposures.count=12", "fit.degree=2")
     setup = cell("level3", *small, "noise.zero_point_scatter=0.003")
     data = simulate(setup.design, 0).observations

@@ -191,8 +191,11 @@ def calibrate(catalogue: Catalogue, scenario: Scenario) -> list[GroupFit]:
 
 def _groups(catalogue: Catalogue) -> dict[str | None, Ints]:
     """Each group's usable rows, sorted by source."""
-    rows = np.flatnonzero(catalogue.reason == 0).astype(np.int32)
-    rows = rows[np.argsort(catalogue.labels["source"].codes[rows], kind="stable")]
+    # Source and row in one number: a plain sort is several times faster than a stable argsort.
+    keys = np.flatnonzero(catalogue.reason == 0)
+    keys += catalogue.labels["source"].codes[keys].astype(np.int64) << 32
+    keys.sort()
+    rows = keys.astype(np.int32)
     by = catalogue.labels.get("by")
     if by is None:
         return {None: rows}

@@ -10,7 +10,7 @@ from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.observations import Observations
 
-BLOCK = 8_192  # observations
+BLOCK = 5_000  # observations
 KEPT_VALUES = 8_000_000  # up to this many basis values are kept
 
 # glibc hands freed memory back to the system up to twice the largest block that it has seen

@@ -22,6 +22,7 @@ from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.observations import Observations
 
+KEPT_COUPLINGS = 32_000_000  # values of B; keeping them saves the rates' errors a pass
 DENSE_FROM = 0.03  # the share of non-zeros from which BLAS beats a sparse product
 TINY = 1e-300  # keeps a source without weight from dividing by zero
 
@@ -64,7 +65,7 @@ class Problem:
         self.prior_weight = options.zero_point_prior**-2 if options.zero_point_prior else 0.0
         self._sources = len(observations.visits)
         self._blocks = blocks or blocks_of(observations)
-        self._coupling: tuple[Point, Floats] | None = None  # the latest B, if one block holds it
+        self._kept: tuple[Point | None, list[Floats]] = (None, [])  # the latest B, by blocks
 
     def weigh(self, weights: Floats) -> None:
         """Set the inverse variances. A weight of zero leaves an observation out."""
@@ -108,6 +109,8 @@ class Problem:
         """N without any prior, and J'J less its rows and columns for the zero points."""
         dense, zeros = slice(0, self.zero_points.start), self.zero_points
         normal, gram = np.zeros((self.size, self.size)), np.zeros((dense.stop, dense.stop))
+        keep = not len(self.groups) and self._sources * self.size <= KEPT_COUPLINGS
+        self._kept = (point if keep else None, [])
         for block in self._blocks:
             jacobian, model, b, b_zeros = self._derivatives(block, point)
             gram += jacobian @ jacobian.T
@@ -117,17 +120,18 @@ class Problem:
                 normal[zeros, dense] += j_zeros.T @ jacobian.T - b_zeros.T @ b
                 _add_gram(normal[zeros, zeros], j_zeros, 1)
                 _add_gram(normal[zeros, zeros], b_zeros, -1)
-            elif len(self._blocks) == 1:
-                self._coupling = (point, b)
+            if keep:
+                self._kept[1].append(b)
         normal[dense, dense] += gram
         normal[dense, zeros] = normal[zeros, dense].T
         return normal, gram
 
     def couplings(self, point: Point) -> Iterator[tuple[slice, Floats]]:
         """Block by block, the sources and their rows of B, shape [sources, parameters]."""
-        for block in self._blocks:
-            if self._coupling and self._coupling[0] is point:
-                yield block.sources, self._coupling[1]
+        (origin, kept), self._kept = self._kept, (None, [])  # it is large, and needed once
+        for index, block in enumerate(self._blocks):
+            if origin is point:
+                yield block.sources, kept[index]
                 continue
             _, _, b, b_zeros = self._derivatives(block, point)
             yield block.sources, b if b_zeros is None else np.hstack([b, b_zeros.toarray()])

@@ -97,8 +97,11 @@ class Labels:
         if len({piece.dtype.kind for piece in pieces}) > 1:
             pieces = [piece.astype("S") for piece in pieces]
         values = joined(pieces)
-        names = np.unique(values)
-        return cls(names, names.searchsorted(values).astype(np.int32))
+        if values.dtype.kind == "i" and values.min() >= 0 and values.max() <= len(values):
+            present = np.bincount(values) > 0  # small integers need no sorting
+            return cls(np.flatnonzero(present), (present.cumsum(dtype=np.int32) - 1)[values])
+        names, codes = np.unique(values, return_inverse=True)
+        return cls(names, codes.astype(np.int32))
 
     @property
     def texts(self) -> Array:
