@@ -169,6 +169,17 @@ def test_a_log_gets_lines_and_no_bar():
     assert said == "3 / 3 realizations, 00:00 left\n"
 
 
+def test_a_terminal_gets_a_bar():
+    screen, terminal = os.openpty()
+    subprocess.run(
+        [*COMMAND, "scan", "level1", "--set=realizations=3"], stderr=terminal, check=True
+    )
+    os.write(terminal, b"end")  # so that there is something to read, whatever happened
+    assert b"0%|" in os.read(screen, 10_000)
+    os.close(terminal)
+    os.close(screen)
+
+
 def test_on_a_dask_cluster(whole):
     from distributed import LocalCluster
 

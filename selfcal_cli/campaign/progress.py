@@ -1,5 +1,6 @@
 """Progress on stderr: a bar on a terminal, and in a log a line now and then."""
 
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -23,7 +24,16 @@ def progress(
     interval, spent = FIRST_LINE, 0.0
     in_log = not sys.stderr.isatty()
     layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
-    bar = tqdm(total=1.0, bar_format=layout, leave=False, disable=quiet or in_log, smoothing=0)
+    columns, rows = shutil.get_terminal_size()  # tqdm draws nothing on a terminal of unknown size
+    bar = tqdm(
+        total=1.0,
+        bar_format=layout,
+        leave=False,
+        disable=quiet or in_log,
+        ncols=columns - 1,
+        nrows=rows,
+        smoothing=0,
+    )
 
     def advance(realizations: int, cost: float) -> None:
         nonlocal done, spent, last, interval

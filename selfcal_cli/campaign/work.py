@@ -4,6 +4,7 @@ Workers import this module alone, so it must stay clear of YAML, pydantic, h5py 
 """
 
 import math
+import threading
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -28,6 +29,8 @@ VERSIONS = f"selfcal {__version__} with NumPy {np.__version__}"
 CATALOGS = ("sources", "exposures", "observations")
 BATCH_OBSERVATIONS = 20_000
 _MEASURED = ("detector", "x", "y", "time", "counts", "variance")
+# A Dask worker's threads would undo each other's limit on BLAS, and only contend for the GIL.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def compute(task: Task) -> dict[str, Array]:
     if task.versions != VERSIONS:
         raise InputError(f"a worker has {VERSIONS}, not {task.versions}; install the same on all")
     # One thread: the workers share the cores, and the rounding must not depend on their number.
-    with _threadpools().limit(limits=1):
+    with _ONE_AT_A_TIME, _threadpools().limit(limits=1):
         return _compute(task)
 
 
