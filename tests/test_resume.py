@@ -21,7 +21,7 @@ SCAN = [
     "scan",
     "level3",
     *SMALL,
-    "--set=realizations=400",
+    "--set=realizations=800",
     "--set=scan.exposures.count=[8, 12, 16]",
 ]
 
@@ -186,7 +186,7 @@ def test_on_a_dask_cluster(whole):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster:
         run(*SCAN, "-o", "out.h5", "--dask", cluster.scheduler_address)
-        assert cluster.scheduler.n_tasks >= 12
+        assert cluster.scheduler.n_tasks >= 24
     assert_same_numbers(whole, "out.h5")
 
 

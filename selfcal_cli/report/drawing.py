@@ -16,7 +16,7 @@ from selfcal_cli.model.arrays import Floats
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-BLUE, RED, GREEN = COLOURS[:3]
+BLUE, RED = COLOURS[:2]
 NO_DATA = "#d9d9d9"
 LOG_STEPS = {0.8: (1, 1.5, 2, 3, 5, 7), 1.5: (1, 2, 5), 2.4: (1, 3), math.inf: (1,)}  # by decades
 FIELD = (-1.0, 1.0, -1.0, 1.0)
