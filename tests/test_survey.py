@@ -86,6 +86,8 @@ def test_pointings_keep_their_declared_units_and_near_misses_are_refused():
     write("p.csv", "x [arcmin],y [deg],roll [rad],time [min]\n30,1,0.5,10\n")
     pointings = simulate(cell(None, *settings).design, 0).pointings
     assert_allclose(list(vars(pointings).values()), [[1], [2], [0.5], [600]])
+    write("p.csv", "x,y\n0,0\n#DIV/0!,1\n")
+    assert "line 3: x is nan" in refusal("scan", write("s.yaml", ""), settings=settings)
     write("p.csv", "x,y,roll_of_spacecraft\n0,0,5\n")
     assert "named roll" in refusal("scan", write("s.yaml", ""), settings=settings)
 

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from selfcal_cli.errors import InputError
-from selfcal_cli.io.raw import RawTable
+from selfcal_cli.io.raw import SPREADSHEET_NANS, RawTable
 from selfcal_cli.model.arrays import Array
 
 DELIMITERS = "\t;|, "  # in order of preference; a space stands for any run of white space
@@ -114,7 +114,7 @@ def _rows(
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
+    return line.lstrip().startswith("#") and not line.lstrip().lower().startswith(SPREADSHEET_NANS)
 
 
 def _fitted(row: list[str], width: int) -> list[str] | None:

@@ -9,10 +9,8 @@ import numpy as np
 from selfcal_cli.errors import InputError, brief
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, encoded
 
-MISSING = frozenset(
-    {"", "-", "--", "na", "n/a", "null", "none", "nan", "indef", "?"}
-    | {"#n/a", "#div/0!", "#num!", "#value!"}  # a spreadsheet's words for NaN
-)
+SPREADSHEET_NANS = ("#n/a", "#div/0!", "#num!", "#value!")
+MISSING = {"", "-", "--", "na", "n/a", "null", "none", "nan", "indef", "?", *SPREADSHEET_NANS}
 _TRUTH = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0, "ok": 0}
 _ROUNDED_ID = re.compile(rb"\d[.,]\d+[eE]\+?(1[1-9]|[2-9]\d)")
 
