@@ -161,9 +161,9 @@ def simulate(scenario: Scenario | None = None, realization: int = 0) -> Table:
         raise InputError(
             f"realization: {realization} should be an integer from 0 to {limits.REALIZATIONS - 1:,}"
         )
-    design = cells.single(_source(scenario), "simulate").design
+    cell = cells.single(_source(scenario), "simulate")
+    design, frame = cell.design, build.frame(cell.scenario)
     table = _own(catalogs_of(observing.simulate(design, realization), realization)["observations"])
-    frame = build.frame(_source(scenario).checked())
     table["x"], table["y"] = frame.positions(*(table[n].data for n in ("x", "y", "detector")))
     table["detector"] = np.array(design.plane.names)[table["detector"]]
     return table
@@ -174,10 +174,6 @@ def fit(
 ) -> Calibration:
     """Fit an astropy Table, a structured array or a mapping of arrays, as `selfcal fit` would."""
     checked = _source(scenario).checked()
-    if not (hasattr(table, "keys") or getattr(getattr(table, "dtype", None), "names", None)):
-        raise InputError(
-            f"the table is a {type(table).__name__}; pass columns, as Table.read() gives"
-        )
     if checked.fit.by:
         raise InputError("fit.by: fit() returns one calibration; call it for each group's rows")
     catalogue = catalogue_of([from_columns(table, "the table")], checked)

@@ -113,7 +113,7 @@ def _read(
 
 
 def _responses(
-    table: Mapped, flats: dict[str | None, Flat], by: Array | None, *, labelled: bool
+    table: Mapped, flats: dict[str | None, Flat], by: Labels | None, *, labelled: bool
 ) -> tuple[Floats, Floats, Array]:
     """Each row's response, its error, and whether it is extrapolated."""
     frame = next(iter(flats.values())).frame
@@ -127,7 +127,7 @@ def _responses(
     response, error = np.full((2, len(x)), np.nan)
     extrapolated = np.zeros(len(x), bool)
     for label, flat in flats.items():
-        rows = slice(None) if by is None else by == _key(label)
+        rows = slice(None) if by is None else _rows_of(by, label)
         where = (x[rows], y[rows], None if detector is None else detector[rows])
         response[rows], error[rows] = flat.at(*where)
         with np.errstate(invalid="ignore"):
@@ -150,16 +150,19 @@ def _mapping(
     return columns.resolve(raw, usable | given, roles)
 
 
-def _grouping(table: Mapped, name: str | None, key: str) -> Array | None:
-    """Each row's value, as text, of the column that the fit grouped by."""
+def _grouping(table: Mapped, name: str | None, key: str) -> Labels | None:
+    """Each row's value of the column that the fit grouped by."""
     if name is None:
         return None
     if name in ("exposure", "detector") and name in table.mapping:
         values, _ = table.labels(name)
     else:
         values, _ = table.table.labels(columns.find(table.table, name, key))
-    labels = Labels.of([values])
-    return np.array([_key(text) for text in labels.texts])[labels.codes]
+    return Labels.of([values])
+
+
+def _rows_of(by: Labels, label: object) -> Array:
+    return np.asarray(np.array([_key(text) == _key(label) for text in by.texts])[by.codes])
 
 
 def _key(label: object) -> str:
@@ -168,7 +171,7 @@ def _key(label: object) -> str:
 
 
 def _zero_points(
-    result: Result, table: Mapped, by: Array | None, name: str, notes: list[str]
+    result: Result, table: Mapped, by: Labels | None, name: str, notes: list[str]
 ) -> Floats:
     """Each row's fitted zero point; NaN if it has none."""
     fitted = result.read("zero_points")
@@ -180,14 +183,14 @@ def _zero_points(
         endings = [str(Path(*path.absolute().parts[n:])) for n in range(len(path.absolute().parts))]
         if file := next((text for text in (*endings, str(path)) if text in names), ""):
             notes.append(f"the table is taken to be the fit's exposure {file}, by its name")
-        groups = np.full(len(table.table), file)
+        groups = Labels(np.array([file]), np.zeros(len(table.table), int))
     assert groups is not None
-    labels, values = Labels.of([groups]), np.full(len(groups), np.nan)
+    keys, values = [_key(text) for text in groups.texts], np.full(len(table.table), np.nan)
     for index, fit in enumerate(result.read("fits")):
         own = fitted["realization"] == index
         known = dict(zip(names[own], fitted["zero_point"][own], strict=True))
-        rows = slice(None) if by is None else by == _key(fit["by"].decode())
-        values[rows] = np.array([known.get(n, np.nan) for n in labels.names])[labels.codes[rows]]
+        rows = slice(None) if by is None else _rows_of(by, fit["by"].decode())
+        values[rows] = np.array([known.get(n, np.nan) for n in keys])[groups.codes[rows]]
     return values
 
 

@@ -131,7 +131,7 @@ class GroupFit:
     def _scatter(self) -> tuple[float, float]:
         """The weighted rms fractional residual of repeated sources: flat response, then fitted."""
         data, weighting = self.fit.problem.observations, self.fit.weighting
-        weights = weighting.weights * data.spread(data.total(weighting.used * 1.0) > 1)
+        weights = weighting.weights * data.repeated(weighting.used)
         if not weights.any():
             return np.nan, np.nan
 

@@ -132,10 +132,9 @@ class Scan(Ensemble):
 
     def _failures(self, cell: Cell, fits: Array) -> str:
         failed = fits["realization"][~solved(fits)]
-        where = f"{cells.describe(cell.labels)}: " if cell.labels else ""
         reason = why_failed(cell, int(failed[0]), geometry=int(failed[0]))
-        return (
-            f"{where}{len(failed)} of {len(fits)} fits failed. In realization {failed[0]}, {reason}"
+        return cell.about(
+            f"{len(failed)} of {len(fits)} fits failed. In realization {failed[0]}, {reason}"
         )
 
 

@@ -84,10 +84,8 @@ class Search:
             done = batch.stop
         self.trials[exposures] = (met, done)
         if not self.quiet:
-            where = f"{cells.describe(cell.labels)}: " if cell.labels else ""
-            say(
-                f"{where}{exposures} exposures: {met} / {done} realizations meet {self.requirement}"
-            )
+            tally = f"{met} / {done} realizations meet {self.requirement}"
+            say(cell.about(f"{exposures} exposures: {tally}"))
         return met >= needed
 
     def _remedy(self) -> str:
@@ -199,7 +197,7 @@ def _write_cell(
 
 def _findings(found: list[Cell], summary: list[Row]) -> Findings:
     problems = [
-        f"{cells.describe(cell.labels)}{': ' * bool(cell.labels)}out of reach: {row['reason']}"
+        cell.about(f"out of reach: {row['reason']}")
         for cell, row in zip(found, summary, strict=True)
         if row["reason"]
     ]

@@ -130,12 +130,8 @@ def _keep_linked(data: Observations, model: Floats, usable: Bools, used: Bools) 
     An outlier drags a small group's zero point, and so takes the whole group with it. The median
     row sets the zero point right, and cannot pull on anything else while it is alone.
     """
-
-    def linking(rows: Bools) -> Bools:
-        return np.asarray(rows & (data.spread(data.total(rows * 1.0)) > 1))
-
-    before, residuals = linking(usable), data.counts - model
-    for group in np.setdiff1d(data.group[before], data.group[linking(used)]):
+    before, residuals = data.repeated(usable), data.counts - model
+    for group in np.setdiff1d(data.group[before], data.group[data.repeated(used)]):
         rows = np.flatnonzero(before & (data.group == group))
         row = rows[np.argsort(residuals[rows] / model[rows])[len(rows) // 2]]
         used[row] = True

@@ -67,8 +67,10 @@ def from_columns(table: Any, name: str) -> RawTable:
         from astropy.table import represent_mixins_as_columns
 
         table = represent_mixins_as_columns(table)
-    names = getattr(getattr(table, "dtype", None), "names", None) or list(table.keys())
-    columns = {str(key): np.asanyarray(table[key]) for key in names}
+    fields = getattr(getattr(table, "dtype", None), "names", None)
+    if not (fields or hasattr(table, "keys")):
+        raise InputError(f"{name} is a {type(table).__name__}; pass columns, as Table.read() gives")
+    columns = {str(key): np.asanyarray(table[key]) for key in fields or table.keys()}
     lengths = {column.shape[:1] for column in columns.values()}
     if len(lengths) > 1 or () in lengths:
         raise InputError(f"{name}: its columns differ in length; give one value a row in each")

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from selfcal_cli.model.arrays import Floats, Ints
+from selfcal_cli.model.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,10 @@ class Observations:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """One value a source, repeated for each of its observations."""
         return values.repeat(self.visits)
+
+    def repeated(self, rows: Bools) -> Bools:
+        """Those of the rows whose source has another among them."""
+        return np.asarray(rows & self.spread(self.total(rows * 1.0) > 1))
 
     def rates(self, throughput: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each source's best rate if counts = rate x throughput, and its inverse variance."""

@@ -205,6 +205,7 @@ def _binned(ndof: Floats, values: Floats) -> tuple[Floats, Floats]:
 def _by_axis(scan: ScanData, metrics: list[str], axis: str, curves: list[str]) -> Figure:
     figure, axes = panels(len(metrics))
     steps, groups = scan.values(axis), scan.groups(curves)
+    fitted = {row[axis] for row, fits in zip(scan.rows, scan.fits, strict=True) if len(fits)}
     numeric = all(type(step) in (int, float) for step in steps)
     for ax, metric in zip(axes, metrics, strict=True):
         for number, (name, cells) in enumerate(groups.items()):
@@ -231,9 +232,7 @@ def _by_axis(scan: ScanData, metrics: list[str], axis: str, curves: list[str]) -
                 label=text(name, 70) or None,
             )
         for place, step in enumerate(steps):
-            if not any(
-                len(f) for f, r in zip(scan.fits, scan.rows, strict=True) if r[axis] == step
-            ):
+            if step not in fitted:
                 where = (step if numeric else place, 0.5)
                 ax.annotate(
                     "no fit succeeded",

@@ -32,6 +32,10 @@ class Cell:
     thresholds: tuple[float, ...]
     requirement: Requirement | None
 
+    def about(self, message: str) -> str:
+        """The message, after the cell's labels if it has any."""
+        return f"{describe(self.labels)}: {message}" if self.labels else message
+
 
 def cells(source: Source) -> list[Cell]:
     """Every cell, checked, so that no fault waits for the middle of a run."""
