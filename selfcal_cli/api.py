@@ -12,10 +12,10 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from selfcal_cli import limits
-from selfcal_cli.calibration.calibrating import Input, calibrate
+from selfcal_cli.calibration.calibrating import calibrate
+from selfcal_cli.calibration.reading import Input
 from selfcal_cli.campaign.records import catalogs_of
 from selfcal_cli.errors import InputError
-from selfcal_cli.inference.spread import Here
 from selfcal_cli.model.arrays import Array, Floats, Row, decoded, from_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.results.store import Result
@@ -23,6 +23,7 @@ from selfcal_cli.scenario import build, cells
 from selfcal_cli.scenario.document import with_files
 from selfcal_cli.scenario.loader import Source, load
 from selfcal_cli.scenario.parsing import plain
+from selfcal_cli.storage.memory import MemoryBackend
 from selfcal_cli.survey import observing
 
 
@@ -229,7 +230,7 @@ def fit(
     source = _source(scenario)
     if source.checked().fit.by:
         raise InputError("fit.by: fit() returns one calibration; call it for each group's rows")
-    calibrated = calibrate(Input(Here(), table=table, splits=False), source)
+    calibrated = calibrate(Input(MemoryBackend(), table=table, splits=False), source)
     (group,) = calibrated.groups
     result, tables = group.fit, {"rates": np.concatenate(list(group.rates()))}
     if result.options.zero_points:

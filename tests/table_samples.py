@@ -10,7 +10,7 @@ from helpers import run
 from pyarrow import parquet
 
 import selfcal_cli
-from selfcal_cli.tables.pieces import Reading, read_pieces, settled
+from selfcal_cli.catalogue.load import Reading, read_pieces, settled
 
 SETTINGS = ["table.extent={x: [0, 2048], y: [0, 2048]}", "fit.degree=2"]
 ROLES = ("source", "exposure", "x", "y", "time", "counts", "error")

@@ -10,15 +10,17 @@ from typing import Any
 
 from selfcal_cli import files
 from selfcal_cli.calibration.corrections import Corrections
+from selfcal_cli.columns import lookup, syntax
+from selfcal_cli.columns import roles as columns
+from selfcal_cli.columns.mapped import Mapped
+from selfcal_cli.columns.roles import MEASUREMENTS, UNCERTAINTIES, ColumnMap
 from selfcal_cli.errors import InputError, listing
+from selfcal_cli.formats import readers, writers
+from selfcal_cli.formats.output import Added
+from selfcal_cli.formats.table import RawTable
+from selfcal_cli.formats.writers import Target
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario.loader import Source
-from selfcal_cli.tables import columns, lookup, readers, syntax, writers
-from selfcal_cli.tables.columns import MEASUREMENTS, UNCERTAINTIES, ColumnMap
-from selfcal_cli.tables.formats.output import Added
-from selfcal_cli.tables.mapped import Mapped
-from selfcal_cli.tables.raw import RawTable
-from selfcal_cli.tables.writers import Target
 
 _POSITION_ROLES = ("x", "y", "detector", "exposure")
 _MEASUREMENT_ROLES = ("time", *MEASUREMENTS, *UNCERTAINTIES)

@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from selfcal_cli.catalogue.build import Catalogue
+from selfcal_cli.catalogue.partition import Partition, label_key, number_key
 from selfcal_cli.errors import InputError
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Array, Floats, Ints, encoded
+from selfcal_cli.model.arrays import Array, Floats, Ints, Rows, encoded
 from selfcal_cli.model.composed import TAIL, Composed, Recipe
-from selfcal_cli.tables.catalogue import Catalogue
-from selfcal_cli.tables.exchange import Rows
-from selfcal_cli.tables.partition import Partition
-from selfcal_cli.tables.slabs import label_key, number_key
 
 SAMPLE_ROWS = 1_000_000  # from which a median is taken
 

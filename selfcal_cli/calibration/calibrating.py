@@ -1,10 +1,7 @@
 """Calibrating a table: read it, fit each group, check the fits and, if asked, refine the model."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,92 +9,29 @@ from selfcal_cli import limits
 from selfcal_cli.calibration import selection
 from selfcal_cli.calibration.binding import Grouping, bound
 from selfcal_cli.calibration.groups import GroupFit
+from selfcal_cli.calibration.reading import Input, needs_of
 from selfcal_cli.calibration.references import References, fitted_references, without_references
 from selfcal_cli.calibration.remedies import check_rows, failures, overrides, settings
+from selfcal_cli.catalogue.build import Catalogue
+from selfcal_cli.catalogue.partition import label_key
+from selfcal_cli.catalogue.reasons import CODE, tally
 from selfcal_cli.checks.check import Check, Remedy
 from selfcal_cli.checks.refining import refined
+from selfcal_cli.columns.roles import UNCERTAINTIES, measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.inference.spread import Site, Spread
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Row, decoded
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG
 from selfcal_cli.scenario import build, fitting
 from selfcal_cli.scenario.loader import Source
-from selfcal_cli.scenario.reading import reading
 from selfcal_cli.scenario.schema import Scenario
-from selfcal_cli.tables import pieces, slabs
-from selfcal_cli.tables.catalogue import Catalogue, Sorting, catalogue_of, counted
-from selfcal_cli.tables.columns import UNCERTAINTIES, measurement
-from selfcal_cli.tables.reasons import CODE, tally
+from selfcal_cli.storage.partitions import Partitioned
 
 ALTERNATING_BYTES = 16  # for each observation and term
-
-
-def _silent(*_: object) -> None:
-    """Shows no progress."""
-
-
-@dataclass(frozen=True, eq=False)
-class Input:
-    """Files, or else a table in memory; where to work on it, and how to show progress."""
-
-    site: Site
-    paths: Sequence[Path] = ()
-    table: Any = None
-    stage: Callable[..., None] = _silent
-    most_sources: int | None = None
-    splits: bool = True  # whether `refine` may turn to `fit.by`
-    shares_folder: bool = True  # whether the workers have our working folder
-
-    def read(self, scenario: Scenario) -> Catalogue:
-        how, sorting = _needs(scenario)
-        frame, site = build.frame(scenario), self.site
-        if self.paths:
-            how, batches = pieces.settled(self.paths, how), slabs.batches(self.paths)
-            if not self.shares_folder:
-                batches = [[(path.absolute(), name) for path, name in own] for own in batches]
-            answers = site.run(slabs.read_batch, batches, how, site.shelf)
-            read = list(counted(answers, self.stage, "reading", len(batches)))
-        else:
-            read = [slabs.shelved(pieces.pieces_of(self.table, how), site.shelf)]
-        catalogue = catalogue_of(site, read, how, frame, sorting, self.stage)
-        if self.most_sources and catalogue.screened.sources > self.most_sources:
-            raise InputError(
-                f"--full-covariance: {catalogue.screened.sources:,} sources are past its limit of "
-                f"{self.most_sources:,}; leave it out, or fit fewer sources"
-            )
-        return catalogue
-
-
-def _needs(scenario: Scenario) -> tuple[pieces.Reading, Sorting]:
-    section = scenario.fit
-    fitting.check_fit(section)
-    groups = dict.fromkeys(fitting.names(section.zero_points), "fit.zero_points")
-    groups |= {name: f"fit.{key}" for key in ("by", "rates_per") if (name := getattr(section, key))}
-    numbers: dict[str, str] = {}
-    recipes = fitting.recipes(section.terms)
-    for recipe in recipes:
-        key = f"fit.terms.{recipe.name}"
-        groups |= {name: f"{key}.per" for name in recipe.per if name != "detector"}
-        numbers |= {recipe.times.column: f"{key}.times"} if recipe.times else {}
-    how = replace(
-        reading(scenario.table),
-        has_floor=section.error_floor != 0,
-        numbers=numbers,
-        labels=groups,
-        others=section.checks,
-    )
-    sorting = Sorting(
-        reference=scenario.focal_plane.reference,
-        detectors=section.gains or any("detector" in recipe.per for recipe in recipes),
-        by=section.by,
-        rates_per=section.rates_per,
-    )
-    return how, sorting
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +84,7 @@ def calibrate(given: Input, source: Source) -> Calibrated:
         read[:] = _keeping(read, last.catalogue)
         try:
             changed = last.source.overridden(overrides(remedy).items())
-            if _needs(changed.checked()) != _needs(last.source.checked()):
+            if needs_of(changed.checked()) != needs_of(last.source.checked()):
                 read.append(given.read(changed.checked()))
             return _fitted(given, changed, read[-1])
         except InputError:  # a limit, say
@@ -198,7 +132,7 @@ def _groups(catalogue: Catalogue, by: str | None) -> dict[int, str | None]:
     """The code and label of each value of `fit.by` that has usable rows."""
     if not by:
         return {0: None}
-    grouping, names = Grouping.of(catalogue, {slabs.label_key(by): catalogue.names[by]})
+    grouping, names = Grouping.of(catalogue, {label_key(by): catalogue.names[by]})
     if len(names) > limits.GROUPS:
         raise InputError(
             f"fit.by: the column has {len(names):,} values, past the limit of "
@@ -218,9 +152,7 @@ def _group_fit(
 ) -> GroupFit:
     section, names = scenario.fit, np.empty(0, int)
     if section.zero_points:
-        columns = {
-            slabs.label_key(n): catalogue.names[n] for n in fitting.names(section.zero_points)
-        }
+        columns = {label_key(n): catalogue.names[n] for n in fitting.names(section.zero_points)}
         grouping, names = Grouping.of(catalogue, columns, chosen.group)
         fitting.check_size(options.dense_layout.dense, len(names))
         if len(names) == 1 and not section.by:
@@ -231,7 +163,7 @@ def _group_fit(
         chosen = replace(chosen, zero_points=grouping)
     lone, unlinked = [np.empty(0, int)], [np.empty(0, int)]
 
-    def solved(parts: Spread[Observations]) -> Fit:
+    def solved(parts: Partitioned[Observations]) -> Fit:
         if options.free_zero_points:
             parts, groups, rows = selection.linked(parts, len(names))
             lone.append(groups)

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from selfcal_cli.analysis.summary import solved
+from selfcal_cli.columns import roles as columns
+from selfcal_cli.columns.mapped import Labels, Mapped
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Array, Bools, Floats, to_rows
+from selfcal_cli.model.arrays import Array, Bools, Floats, taken, to_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import fitting
-from selfcal_cli.tables import columns
-from selfcal_cli.tables.exchange import taken
-from selfcal_cli.tables.mapped import Labels, Mapped
 
 
 def flats_of(result: Result) -> dict[str | None, Flat]:

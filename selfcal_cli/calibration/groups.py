@@ -8,10 +8,13 @@ import numpy as np
 
 from selfcal_cli.calibration.references import References
 from selfcal_cli.calibration.selection import RESERVED, outline
+from selfcal_cli.catalogue.build import Catalogue
+from selfcal_cli.catalogue.partition import Partition
 from selfcal_cli.checks import scatter
 from selfcal_cli.checks.running import POOR_P_VALUE, Checked, checked
 from selfcal_cli.checks.sample import ROW, Sample
 from selfcal_cli.checks.suspects import Clues
+from selfcal_cli.columns.roles import USUAL, measurement
 from selfcal_cli.errors import listing
 from selfcal_cli.inference import diagnosis, estimates
 from selfcal_cli.inference.outcome import Fit
@@ -21,9 +24,6 @@ from selfcal_cli.model.arrays import Array, Floats, Ints, Row, from_rows, record
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.scenario.schema import Scenario
-from selfcal_cli.tables.catalogue import Catalogue
-from selfcal_cli.tables.columns import USUAL, measurement
-from selfcal_cli.tables.partition import Partition
 
 MUCH_CLIPPED = 0.1
 PIXELS = 50  # an extent at least this wide may be in pixels

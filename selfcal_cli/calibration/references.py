@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from selfcal_cli.calibration.binding import sampled
+from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.weighting import Weighting
-from selfcal_cli.model.arrays import Bools, Ints, Row
+from selfcal_cli.model.arrays import Bools, Ints, Row, Rows
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, REFERENCE_COLOUR, ReferenceScale
-from selfcal_cli.tables.catalogue import Catalogue
-from selfcal_cli.tables.exchange import Rows
 
 ROLES = ("reference", "reference_error", "reference_colour")
 

@@ -6,24 +6,23 @@ import numpy as np
 
 from selfcal_cli.calibration.calibrating import Calibrated
 from selfcal_cli.calibration.selection import RESERVED
+from selfcal_cli.catalogue.reasons import CODE
+from selfcal_cli.catalogue.rejoin import rejoined, sent_back
 from selfcal_cli.checks.sample import ROW
 from selfcal_cli.checks.scatter import leverage
 from selfcal_cli.inference import estimates
 from selfcal_cli.inference.problem import Local
-from selfcal_cli.inference.spread import Shelf
 from selfcal_cli.inference.weighting import Weighting
-from selfcal_cli.model.arrays import Array, Ints, records
+from selfcal_cli.model.arrays import Array, Ints
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.tables.catalogue import Located
-from selfcal_cli.tables.exchange import Outbox, collected
-from selfcal_cli.tables.reasons import CODE, REASONS
-from selfcal_cli.tables.slabs import label_key
+from selfcal_cli.storage.partitions import Store
+from selfcal_cli.storage.shuffle import Shipment
 
 
 def observation_tables(calibrated: Calibrated) -> Iterator[Array]:
     """One for each slab."""
     catalogue = calibrated.catalogue
-    outboxes: list[Outbox] = []
+    outboxes: list[Shipment] = []
     for group in calibrated.groups:
         result = group.fit
         local = result.minimum.point.local if result.minimum else None
@@ -32,13 +31,11 @@ def observation_tables(calibrated: Calibrated) -> Iterator[Array]:
             local,
             group.index,
             catalogue.starts,
-            catalogue.site.shelf,
+            catalogue.backend.store,
         )
         outboxes += result.problem.parts.map(_sent_back, *arguments)
     unlinked = np.concatenate([group.unlinked for group in calibrated.groups])
-    left_out = {"shared": catalogue.screened.shared, "unlinked": unlinked}
-    items, exposures = list(enumerate(catalogue.slabs)), catalogue.names.get("exposure")
-    yield from catalogue.site.run(_table, items, outboxes, left_out, exposures)
+    yield from rejoined(catalogue, outboxes, unlinked)
 
 
 def _sent_back(
@@ -47,8 +44,8 @@ def _sent_back(
     local: Local | None,
     index: int,
     starts: Ints,
-    shelf: Shelf,
-) -> Outbox:
+    store: Store,
+) -> Shipment:
     model = spread = np.full(len(data), np.nan)
     if local:
         model = data.spread(estimates.levels(data, weighting, local)[0]) * local.throughput
@@ -79,34 +76,4 @@ def _sent_back(
         "pull": pull,
         "reason": np.select(list(reasons.values()), [np.uint8(CODE[name]) for name in reasons]),
     }
-    slab = (
-        np.where(data.observed(every), starts.searchsorted(rows["row"], "right"), len(starts)) - 1
-    )
-    return Outbox.of(rows, slab, len(starts) - 1, shelf)
-
-
-def _table(
-    item: tuple[int, Located],
-    outboxes: list[Outbox],
-    left_out: dict[str, Ints],
-    exposures: Array | None,
-) -> Array:
-    number, located = item
-    rows, fitted = located.rows(), collected(outboxes, number)
-    count = len(rows["row"])
-    found = {"realization": np.full(count, -1, np.int32), "model": np.full(count, np.nan)}
-    found |= {"pull": np.full(count, np.nan), **{n: rows[n].copy() for n in ("variance", "reason")}}
-    index = fitted["row"] - located.start
-    for name, values in found.items():
-        values[index] = fitted[name]
-    for name, own in left_out.items():
-        own = own - located.start
-        found["reason"][own[(own >= 0) & (own < count)]] = CODE[name]
-    columns = {"realization": found["realization"], "source": rows["source"]}
-    if exposures is not None:
-        columns["exposure"] = exposures[rows[label_key("exposure")]]
-    columns |= {name: rows[name] for name in ("detector", "x", "y", "time", "counts")}
-    columns |= {name: found[name] for name in ("variance", "model")}
-    columns |= {"residual": rows["counts"] - found["model"], "pull": found["pull"]}
-    reasons = np.array(list(REASONS), "S")[found["reason"]]
-    return records(columns | {"used": found["reason"] == 0, "reason": reasons})
+    return sent_back(rows, data.observed(every), starts, store)

@@ -6,20 +6,18 @@ import numpy as np
 
 from selfcal_cli.calibration.binding import Grouping
 from selfcal_cli.calibration.references import References
+from selfcal_cli.catalogue.partition import Partition, number_key
 from selfcal_cli.checks.brightness import levels_of
 from selfcal_cli.checks.sample import ROW
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Local
-from selfcal_cli.inference.spread import Spread
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Bools, Floats, Ints
+from selfcal_cli.model.arrays import Bools, Floats, Ints, taken
 from selfcal_cli.model.composed import codes_key
 from selfcal_cli.model.flat import hull
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.tables.exchange import taken
-from selfcal_cli.tables.partition import Partition
-from selfcal_cli.tables.slabs import number_key
+from selfcal_cli.storage.partitions import Partitioned
 
 RESERVED = "is reserved"  # a column of the observations
 DETECTED = 5  # sigma, of a group's summed counts
@@ -56,7 +54,7 @@ def selected(part: Partition, selection: Selection) -> tuple[Observations, None]
     return selection.references.added(data, rows) if selection.references else data, None
 
 
-def within(result: Fit, low: float, high: float, *, as_counts: bool) -> Spread[Observations]:
+def within(result: Fit, low: float, high: float, *, as_counts: bool) -> Partitioned[Observations]:
     """A fit's observations, with the sources whose fitted level is out of range set aside."""
     assert result.minimum
     arguments = (result.weights.parts, result.minimum.point.local, result.uncertainty.scale)
@@ -78,7 +76,9 @@ def _within(
     return replace(data, aside=~data.fitted((levels >= low) & (levels <= high))), None
 
 
-def linked(parts: Spread[Observations], groups: int) -> tuple[Spread[Observations], Ints, Ints]:
+def linked(
+    parts: Partitioned[Observations], groups: int
+) -> tuple[Partitioned[Observations], Ints, Ints]:
     """Without the zero-point groups in which no repeated source is detected; those, and their rows.
 
     They say nothing of the response, so a stray or blank frame need not spoil the whole fit.
@@ -110,7 +110,9 @@ def rows_by_detector(data: Observations, detectors: int) -> Ints:
     return np.bincount(data.detector[counted], minlength=detectors)
 
 
-def outline(parts: Spread[Observations], weighting: Spread[Weighting] | None = None) -> Floats:
+def outline(
+    parts: Partitioned[Observations], weighting: Partitioned[Weighting] | None = None
+) -> Floats:
     """The hull of the rows that have a say; with a weighting, of those that it uses."""
     corners = np.vstack(list(parts.map(_outline, weighting)))
     return hull(*corners[np.isfinite(corners[:, 0])].T)

@@ -8,15 +8,15 @@ import numpy as np
 
 from selfcal_cli import limits
 from selfcal_cli.calibration.binding import ranges
-from selfcal_cli.calibration.calibrating import Calibrated, Input, calibrate
+from selfcal_cli.calibration.calibrating import Calibrated, calibrate
 from selfcal_cli.calibration.groups import GroupFit
+from selfcal_cli.calibration.reading import Input
 from selfcal_cli.calibration.residuals import observation_tables
+from selfcal_cli.catalogue.build import counted
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.execution import output
 from selfcal_cli.execution.output import Findings, Target
 from selfcal_cli.execution.progress import stages
-from selfcal_cli.execution.sites import open_site
-from selfcal_cli.execution.workers import Workers
 from selfcal_cli.files import digest
 from selfcal_cli.model.arrays import from_rows, records, to_rows
 from selfcal_cli.model.terms import Places
@@ -25,7 +25,8 @@ from selfcal_cli.results.store import Writer
 from selfcal_cli.scenario import cells
 from selfcal_cli.scenario.document import Document
 from selfcal_cli.scenario.loader import Source
-from selfcal_cli.tables.catalogue import counted
+from selfcal_cli.storage.backends import open_backend
+from selfcal_cli.workers.choice import Workers
 
 IN_MEMORY_BYTES = 120_000_000  # of input: a larger table is partitioned on disk
 SCRATCH = 4.5  # times the input's size, at the peak
@@ -64,10 +65,12 @@ def fit_tables(
     folder = scratch or target.path.absolute().parent
     with (
         stages(quiet=target.quiet) as stage,
-        open_site(workers, scratch=folder, needed_bytes=needed, inputs=paths) as site,
+        open_backend(workers, scratch=folder, needed_bytes=needed, inputs=paths) as backend,
     ):
         most = limits.FULL_COVARIANCE_SIZE if full_covariance else None
-        given = Input(site, paths, stage=stage, most_sources=most, shares_folder=not workers.dask)
+        given = Input(
+            backend, paths, stage=stage, most_sources=most, shares_folder=not workers.dask
+        )
         calibrated = calibrate(given, source)
         with output.publishing(target, calibrated.source, identity) as writer:
             _write(writer, calibrated, stage, full_covariance=full_covariance)
@@ -111,7 +114,9 @@ def _write(
         writer.put("reserve", from_rows(reserve))
     if calibrated.groups[0].fit.options.zero_points:  # at once, as their names differ in length
         writer.put("zero_points", np.concatenate([g.zero_points() for g in calibrated.groups]))
-    for table in counted(observation_tables(calibrated), stage, "writing", len(catalogue.slabs)):
+    for table in counted(
+        observation_tables(calibrated), stage, "writing", len(catalogue.starts) - 1
+    ):
         writer.append("observations", table)
 
 

@@ -16,9 +16,7 @@ from selfcal_cli.campaign.work import VERSIONS, Task, compute
 from selfcal_cli.errors import InputError
 from selfcal_cli.execution import output
 from selfcal_cli.execution.output import Findings, Target
-from selfcal_cli.execution.pool import Pool
 from selfcal_cli.execution.progress import say
-from selfcal_cli.execution.workers import Workers
 from selfcal_cli.model.arrays import Row, from_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.results.parts import Parts
@@ -29,6 +27,8 @@ from selfcal_cli.scenario.document import Document
 from selfcal_cli.scenario.loader import Source
 from selfcal_cli.survey.clock import elapsed
 from selfcal_cli.survey.observing import noise_free
+from selfcal_cli.workers.choice import Workers
+from selfcal_cli.workers.pool import Pool
 
 FIRST_TRIAL = 8  # exposures
 PROBE_FROM = 64  # exposures: a miss from here on is worth the check for a floor

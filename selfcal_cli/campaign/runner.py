@@ -9,8 +9,8 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.execution import output
 from selfcal_cli.execution.output import Target
 from selfcal_cli.execution.progress import progress, say
-from selfcal_cli.execution.workers import Workers
 from selfcal_cli.results.parts import Parts
+from selfcal_cli.workers.choice import Workers
 
 
 @dataclass(frozen=True, eq=False)

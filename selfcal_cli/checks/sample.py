@@ -19,12 +19,12 @@ from selfcal_cli.inference.normal import DENSE_FROM, by_group, jacobian
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.priors import independent
 from selfcal_cli.inference.problem import Local
-from selfcal_cli.inference.spread import InMemory
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.labels import scrambled
 from selfcal_cli.model.observations import Block, Observations, concatenated
 from selfcal_cli.model.terms import GROUP, Columns, Places
+from selfcal_cli.storage.memory import InMemory
 
 ROWS = 150_000  # enough to find a fiftieth of the scatter
 ROW = "its row"  # the column that numbers a table's rows

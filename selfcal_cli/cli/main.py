@@ -21,8 +21,8 @@ from selfcal_cli.cli.simulate import simulate
 from selfcal_cli.cli.submit import submit
 from selfcal_cli.cli.validate import validate
 from selfcal_cli.errors import InputError, printable
-from selfcal_cli.execution.environment import DISK_FULL, ONE_BLAS_THREAD, STOP_SIGNALS
 from selfcal_cli.version import __version__
+from selfcal_cli.workers.environment import DISK_FULL, ONE_BLAS_THREAD, STOP_SIGNALS
 
 
 class _Stopped(KeyboardInterrupt):

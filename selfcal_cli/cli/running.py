@@ -10,9 +10,9 @@ from selfcal_cli.campaign.runner import Run
 from selfcal_cli.cli import options, printing
 from selfcal_cli.errors import InputError
 from selfcal_cli.execution.output import Target
-from selfcal_cli.execution.workers import Workers
 from selfcal_cli.results import store
 from selfcal_cli.scenario.loader import Source, load
+from selfcal_cli.workers.choice import Workers
 
 _ENSEMBLES = {
     kind.kind: kind for kind in (ensembles.Simulation, ensembles.Validation, ensembles.Scan)

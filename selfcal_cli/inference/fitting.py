@@ -13,8 +13,9 @@ from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit, Status, understatement
 from selfcal_cli.inference.problem import Problem
 from selfcal_cli.inference.solvers import MAX_ITERATIONS, Curvature, Minimum, solver_for
-from selfcal_cli.inference.spread import InMemory, Spread
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.storage.memory import InMemory
+from selfcal_cli.storage.partitions import Partitioned
 
 MAX_ROUNDS = 40  # the last one's fit stands if a point flips in and out
 CURVED_PATIENCE = 10  # a term that is far too poor for the data trades slowly with the surface
@@ -22,7 +23,7 @@ COSTLY_ROWS, COSTLY_PARAMETERS = 100_000, 500  # from which a normal matrix is w
 
 
 def fit(
-    data: Observations | Spread[Observations],
+    data: Observations | Partitioned[Observations],
     options: FitOptions,
     on_round: Callable[[int], None] | None = None,
 ) -> Fit:

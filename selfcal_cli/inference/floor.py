@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
-from selfcal_cli.inference.spread import Spread
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.storage.partitions import Partitioned
 
 MAX_FLOOR = 10.0
 LEAST_FLOOR = 1e-9  # where it stands in for the errors
@@ -50,7 +50,9 @@ class Misfit:
         return np.add.reduceat(np.minimum(each, most, out=each), self.starts), bound
 
 
-def needed_floor(misfits: Spread[Misfit], chi2: float, clip: float | None, last: float) -> float:
+def needed_floor(
+    misfits: Partitioned[Misfit], chi2: float, clip: float | None, last: float
+) -> float:
     """The floor that gives this chi2, or 0 if the errors already explain the scatter.
 
     One bad source must not raise the errors of all. A first answer bounds each source's chi2; the
@@ -64,7 +66,7 @@ def needed_floor(misfits: Spread[Misfit], chi2: float, clip: float | None, last:
 
 
 def _solve(
-    misfits: Spread[Misfit], chi2: float, most: float, guess: float, judged_at: float | None
+    misfits: Partitioned[Misfit], chi2: float, most: float, guess: float, judged_at: float | None
 ) -> float:
     from scipy.optimize import brentq
 

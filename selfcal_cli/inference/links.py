@@ -6,10 +6,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from selfcal_cli.inference.spread import Spread
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Ints
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.storage.partitions import Partitioned
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Movement:
     rows: int
 
     @classmethod
-    def of(cls, parts: Spread[Observations]) -> "Movement":
+    def of(cls, parts: Partitioned[Observations]) -> "Movement":
         repeats, squares, nearest, rows = np.array(list(parts.map(_movement))).T
         motion = np.sqrt(squares.sum() / max(repeats.sum(), 1))
         return cls(int(repeats.sum()), float(motion), float(nearest.min()), int(rows.sum()))
@@ -39,7 +39,11 @@ def _movement(data: Observations) -> tuple[float, ...]:
 
 
 def components(
-    parts: Spread[Observations], weighting: Spread[Weighting], of: str, through: str, count: int
+    parts: Partitioned[Observations],
+    weighting: Partitioned[Weighting],
+    of: str,
+    through: str,
+    count: int,
 ) -> Ints:
     """Label the values of one column so that those joined by a chain of another's are alike.
 

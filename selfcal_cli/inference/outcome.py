@@ -17,7 +17,6 @@ from selfcal_cli.inference.priors import FIRST_SIZE
 from selfcal_cli.inference.problem import Local, Problem
 from selfcal_cli.inference.robust import Weights
 from selfcal_cli.inference.solvers import Minimum
-from selfcal_cli.inference.spread import values_of
 from selfcal_cli.model.arrays import Floats, Ints, Row
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.fitted import FittedResponse, FittedTerm
@@ -268,7 +267,7 @@ class Fit:
             rates += np.outer(_joined(self.minimum.point.local.map(_rates)), uncertainty.gradient)
         matrix = uncertainty.of(np.vstack([rates * uncertainty.scale, others]))
         matrix[np.diag_indices(count)] += _joined(v for _, v in found) * uncertainty.scale**2
-        variable = np.flatnonzero(_joined(w.variable for w in values_of(self.weights.parts)))
+        variable = np.flatnonzero(_joined(w.variable for w in self.weights.parts.gather()))
         matrix[variable, variable] = self.rates[1][variable] ** 2
         return matrix
 

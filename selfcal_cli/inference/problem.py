@@ -15,10 +15,10 @@ from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.normal import Normal, Tangent, normal
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import Priors
-from selfcal_cli.inference.spread import Spread
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.storage.partitions import Partitioned
 
 TINY = 1e-300  # keeps a source without weight from dividing by zero
 
@@ -54,8 +54,8 @@ class Point:
     misfit: float  # chi2 of the rows
     chi2: float  # with the priors: what is minimised
     descent: Floats  # minus half its gradient
-    local: Spread[Local]
-    weighting: Spread[Weighting]
+    local: Partitioned[Local]
+    weighting: Partitioned[Weighting]
 
     @cached_property
     def weight(self) -> float:
@@ -66,9 +66,9 @@ class Point:
 class Problem:
     """Observations, their weights, the layout of the parameters, and their priors."""
 
-    weighting: Spread[Weighting]
+    weighting: Partitioned[Weighting]
 
-    def __init__(self, parts: Spread[Observations], options: FitOptions) -> None:
+    def __init__(self, parts: Partitioned[Observations], options: FitOptions) -> None:
         self.parts, self.options = parts, options
         self.layout = options.dense_layout
         self.groups: Ints = np.empty(0, int)  # those that have a zero point

@@ -7,10 +7,10 @@ import numpy as np
 from selfcal_cli.inference.floor import Misfit, needed_floor
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.problem import Local, Point
-from selfcal_cli.inference.spread import Spread
 from selfcal_cli.inference.weighting import Census, Weighting
 from selfcal_cli.model.arrays import Bools, Floats, Ints
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.storage.partitions import Partitioned
 
 MAX_CLIPPED = 0.25  # of the observations; the threshold rises rather than clip more
 VARIABLE_SHARE = 0.3  # a source with this share of outliers, and at least two, is variable
@@ -27,7 +27,7 @@ FLICKER = 1e-5  # of the rows: so few may go on flipping in and out
 class Weights:
     """Every partition's weighting, and what they have in common."""
 
-    parts: Spread[Weighting]
+    parts: Partitioned[Weighting]
     census: Census
     floor: float
 
@@ -44,7 +44,7 @@ class _Expected:
         return _floored(data, self.variance, floor * self.model)
 
 
-def initial(parts: Spread[Observations], options: FitOptions) -> Weights:
+def initial(parts: Partitioned[Observations], options: FitOptions) -> Weights:
     """The weights before any fit. A floor acts on each source's mean rate."""
     floor = options.error_floor
     if floor == "auto":
@@ -54,7 +54,7 @@ def initial(parts: Spread[Observations], options: FitOptions) -> Weights:
 
 
 def reweigh(
-    parts: Spread[Observations], options: FitOptions, point: Point, last: Weights, ndof: float
+    parts: Partitioned[Observations], options: FitOptions, point: Point, last: Weights, ndof: float
 ) -> Weights:
     """The weights that the fit at this point calls for. `ndof` is the rows' share of it."""
     expected, _ = parts.keep(_expected, point.local, last.parts, options.weights == "model")

@@ -11,7 +11,6 @@ from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR, Inverse, System
 from selfcal_cli.inference.elimination import UnconstrainedError
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.problem import Point, Problem
-from selfcal_cli.inference.spread import values_of
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.observations import concatenated
 
@@ -156,8 +155,8 @@ def alternating(problem: Problem, point: Point, _: Curvature, limit: int) -> Min
 
     It holds the whole table, and would converge on a singular problem too.
     """
-    options, layout, data = problem.options, problem.layout, concatenated(values_of(problem.parts))
-    roots = np.concatenate([weighting.roots for weighting in values_of(problem.weighting)])
+    options, layout, data = problem.options, problem.layout, concatenated(problem.parts.gather())
+    roots = np.concatenate([weighting.roots for weighting in problem.weighting.gather()])
     roots = roots if data.aside is None else roots * ~data.aside
     basis, weights = options.basis, roots**2
     terms = basis.terms(data.x, data.y)

@@ -11,6 +11,15 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 Array = NDArray[Any]
 Row = dict[str, Any]
+Rows = dict[str, Array]  # columns of equal length
+
+
+def taken(rows: Rows, index: Array | slice) -> Rows:
+    return {name: values[index] for name, values in rows.items()}
+
+
+def stacked_rows(parts: Sequence[Rows]) -> Rows:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def records(columns: Mapping[str, Any]) -> Array:

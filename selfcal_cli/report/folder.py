@@ -9,6 +9,7 @@ import matplotlib.style
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.files import check_output
+from selfcal_cli.formats.writers import write_csv
 from selfcal_cli.report import latex, page
 from selfcal_cli.report.drawing import STYLE, Plot
 from selfcal_cli.report.examples import example_plots
@@ -19,7 +20,6 @@ from selfcal_cli.report.table_figures import table_plots
 from selfcal_cli.report.validation_figures import validation_plots
 from selfcal_cli.report.views import views
 from selfcal_cli.results.store import Result
-from selfcal_cli.tables.writers import write_csv
 
 INDEX = "index.html"
 

@@ -1,7 +1,7 @@
 """How a scenario says that tables are to be read."""
 
+from selfcal_cli.catalogue.load import Reading
 from selfcal_cli.scenario.table_keys import Table
-from selfcal_cli.tables.pieces import Reading
 
 
 def reading(section: Table) -> Reading:

@@ -9,13 +9,13 @@ from pydantic import (
     model_serializer,
 )
 
+from selfcal_cli.columns.syntax import parse
 from selfcal_cli.scenario.fields import (
     Interval,
     Name,
     Section,
     either,
 )
-from selfcal_cli.tables.syntax import parse
 
 
 class Constant(Section):

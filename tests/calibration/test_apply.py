@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pyarrow import parquet
 
 import selfcal_cli
-from selfcal_cli.tables import writers
+from selfcal_cli.formats import writers
 
 SCENARIO = """
 focal_plane: {layout: [2, 2], gap: 0.05}

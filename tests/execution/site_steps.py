@@ -40,8 +40,8 @@ def rows(part):
     return part.rows + 0
 
 
-def shelve(number, shelf):
-    return shelf.put({"numbers": np.arange(10) + 10 * number})
+def shelve(number, store):
+    return store.put({"numbers": np.arange(10) + 10 * number})
 
 
 def gather(column, pieces):
@@ -104,9 +104,9 @@ def die_once(part, marker):
     return part.rows + 0
 
 
-def passes(site, length=10_000):
-    """Every call of a site, as a fit makes them. Returns the sums."""
-    parts, numbers = site.spread(make, range(5), length)
+def passes(backend, length=10_000):
+    """Every call of a backend, as a fit makes them. Returns the sums."""
+    parts, numbers = backend.partition(make, range(5), length)
     assert numbers == [0, 1, 2, 3, 4]
     doubled, _ = parts.keep(scaled, np.full((length, 4), 2.0))
     return np.array(list(doubled.map(product, np.linspace(0, 1, length), parts)))

@@ -15,9 +15,10 @@ from execution.dask_cluster import Cluster, until
 from helpers import COMMAND, assert_same_numbers, refusal, run
 
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution import dask_pool, workers
-from selfcal_cli.execution.sites import open_site
-from selfcal_cli.inference.spread import Here
+from selfcal_cli.storage.backends import open_backend
+from selfcal_cli.storage.memory import MemoryBackend
+from selfcal_cli.workers import choice as workers
+from selfcal_cli.workers import dask_pool
 
 SCAN = ["scan", "level1", "--set=sky.sources_per_field=15", "--set=realizations=300"]
 SIZES = pytest.mark.parametrize("needed_bytes", [None, 0], ids=["small", "large"])
@@ -41,7 +42,7 @@ def empty(tmp_path_factory):
 
 def on(cluster, needed_bytes=None, **options):
     chosen = workers.Workers(dask=cluster.address)
-    return open_site(chosen, scratch=Path("scratch"), needed_bytes=needed_bytes, **options)
+    return open_backend(chosen, scratch=Path("scratch"), needed_bytes=needed_bytes, **options)
 
 
 @contextmanager
@@ -65,36 +66,36 @@ def test_a_campaign_gives_the_local_numbers(cluster):
 
 @SIZES
 def test_a_site_gives_the_local_numbers(cluster, needed_bytes):
-    with on(cluster, needed_bytes) as site:
-        assert steps.passes(site).tobytes() == steps.passes(Here()).tobytes()
-        pieces = list(site.run(steps.shelve, range(3), site.shelf))
-        columns, _ = site.spread(steps.gather, [1, 4], pieces)
+    with on(cluster, needed_bytes) as backend:
+        assert steps.passes(backend).tobytes() == steps.passes(MemoryBackend()).tobytes()
+        pieces = list(backend.run(steps.shelve, range(3), backend.store))
+        columns, _ = backend.partition(steps.gather, [1, 4], pieces)
         assert np.array_equal(list(columns.map(steps.same)), [[1, 11, 21], [4, 14, 24]])
-        assert list(site.run(steps.blas_threads, [0])) == [{1}]
+        assert list(backend.run(steps.blas_threads, [0])) == [{1}]
         assert bool(os.listdir()) == (needed_bytes is not None)
     assert not os.listdir()
 
 
 def test_items_are_not_taken_for_tasks(cluster):
     items = [(len, "abc"), {"a": [1, (2,)]}]
-    with on(cluster) as site:
-        assert list(site.run(steps.same, items)) == items
+    with on(cluster) as backend:
+        assert list(backend.run(steps.same, items)) == items
 
 
 def test_a_steps_own_errors_come_as_they_are(cluster):
-    with on(cluster) as site:
+    with on(cluster) as backend:
         with pytest.raises(InputError) as raised:
-            site.spread(steps.refuse, range(3))
+            backend.partition(steps.refuse, range(3))
         assert str(raised.value) == "row 7: is odd; mend it"
         with pytest.raises(FileNotFoundError):
-            list(site.run(steps.read, ["absent"]))
+            list(backend.run(steps.read, ["absent"]))
 
 
 @SIZES
 def test_partitions_are_made_again_when_their_worker_is_killed(cluster, needed_bytes, tmp_path):
-    with on(cluster, needed_bytes) as site:
-        lengths = site.shelf.put(10_000)
-        parts, _ = site.spread(steps.make_as_stored, range(6), lengths)
+    with on(cluster, needed_bytes) as backend:
+        lengths = backend.store.put(10_000)
+        parts, _ = backend.partition(steps.make_as_stored, range(6), lengths)
         lengths.discard()
         for factor in (2.0, 4.0):
             parts, _ = parts.keep(steps.scaled, np.full((10_000, 4), factor))
@@ -123,11 +124,11 @@ def test_other_software_is_refused(cluster, change, scheduler, message):
 
 def test_a_worker_that_escaped_the_check_computes_nothing(cluster):
     with (
-        on(cluster) as site,
+        on(cluster) as backend,
         spoiled(cluster, "patch('numpy.__version__', '1.0')"),
         pytest.raises(InputError, match=r"NumPy 1\.0"),
     ):
-        list(site.run(steps.process, range(20)))
+        list(backend.run(steps.process, range(20)))
 
 
 def test_a_large_table_needs_a_shared_disk(cluster):
@@ -148,13 +149,13 @@ def test_a_large_table_needs_a_shared_disk(cluster):
 
 
 def test_workers_that_paused_for_lack_of_memory(cluster, monkeypatch):
-    with cluster.client() as client, on(cluster) as site:
+    with cluster.client() as client, on(cluster) as backend:
         client.run(steps.pause_at, 1e-6)
         try:
             until(lambda: not client.sync(client.scheduler.ncores_running))
             monkeypatch.setattr(dask_pool, "PATIENCE", 0)
             with pytest.raises(InputError, match="paused for lack of memory"):
-                list(site.run(steps.process, [0]))
+                list(backend.run(steps.process, [0]))
         finally:
             client.run(steps.pause_at, 0.8)
             until(lambda: len(client.sync(client.scheduler.ncores_running)) == 2)
@@ -164,19 +165,19 @@ def test_no_workers_and_then_a_single_thread_that_runs_out_of_memory(empty, monk
     monkeypatch.setattr(dask_pool, "FIRST_WORKER", 0)
     assert "has no workers" in refusal(*SCAN, "--dask", empty.address)
     empty.add_workers(1, "--memory-limit=400MB")
-    with on(empty) as site:
-        assert list(site.run(steps.process, [0])) != [os.getpid()]
+    with on(empty) as backend:
+        assert list(backend.run(steps.process, [0])) != [os.getpid()]
         with pytest.raises(InputError, match=r"workers died.*lack of memory"):
-            list(site.run(steps.hoard, [500_000_000]))
+            list(backend.run(steps.hoard, [500_000_000]))
 
 
 def test_the_last_worker_leaves_and_then_the_scheduler(empty, monkeypatch):
     empty.add_workers(1, "--no-nanny")
     monkeypatch.setattr(dask_pool, "PATIENCE", 0)
-    with on(empty) as site, empty.client() as client:
+    with on(empty) as backend, empty.client() as client:
         client.retire_workers(list(client.nthreads()), close_workers=True)
         with pytest.raises(InputError, match="has no workers"):
-            list(site.run(steps.process, [0]))
+            list(backend.run(steps.process, [0]))
     empty.add_workers(1, "--no-nanny")
     line = [*COMMAND, *SCAN, "--set=realizations=99999", "-qo", "out.h5", "--dask", empty.address]
     with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:

@@ -17,113 +17,113 @@ from helpers import ROOT
 from scipy import sparse
 
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution import scratch
-from selfcal_cli.execution.shelves import Filed, Folder, Packing
-from selfcal_cli.execution.sites import open_site
-from selfcal_cli.execution.workers import Workers
-from selfcal_cli.inference.spread import Here
+from selfcal_cli.storage import scratch
+from selfcal_cli.storage.backends import open_backend
+from selfcal_cli.storage.memory import MemoryBackend
+from selfcal_cli.storage.stores import Filed, Folder, Packing
+from selfcal_cli.workers.choice import Workers
 
 # Two steps that never end, in a process that handles signals as the command line does.
 STUCK = """
 import signal, sys
 from pathlib import Path
 from execution import site_steps as steps
-from selfcal_cli.execution.sites import open_site
-from selfcal_cli.execution.workers import Workers
+from selfcal_cli.storage.backends import open_backend
+from selfcal_cli.workers.choice import Workers
 for number in (signal.SIGINT, signal.SIGTERM):
     signal.signal(number, signal.default_int_handler)
 try:
-    with open_site(Workers(2), scratch=Path("scratch"), needed_bytes=0) as site:
-        parts, _ = site.spread(steps.make, range(2), 10)
-        list(site.run(steps.meet, range(2), Path.cwd(), 3))
+    with open_backend(Workers(2), scratch=Path("scratch"), needed_bytes=0) as backend:
+        parts, _ = backend.partition(steps.make, range(2), 10)
+        list(backend.run(steps.meet, range(2), Path.cwd(), 3))
 except KeyboardInterrupt:
     sys.exit(7)
 """
 
 
 def on_disk(jobs=1, folder="scratch", needed_bytes=0):
-    return open_site(Workers(jobs), scratch=Path(folder), needed_bytes=needed_bytes)
+    return open_backend(Workers(jobs), scratch=Path(folder), needed_bytes=needed_bytes)
 
 
 @pytest.fixture(scope="module", params=[1, 2], ids=["one job", "two jobs"])
-def site(request, tmp_path_factory):
+def backend(request, tmp_path_factory):
     with on_disk(request.param, tmp_path_factory.mktemp("scratch")) as opened:
         yield opened
 
 
-def files(site):
-    return set(site.shelf.path.iterdir())
+def files(backend):
+    return set(backend.store.path.iterdir())
 
 
 def test_a_small_table_needs_no_scratch():
-    with on_disk(2, needed_bytes=None) as site:
-        assert isinstance(site, Here)
+    with on_disk(2, needed_bytes=None) as backend:
+        assert isinstance(backend, MemoryBackend)
         assert not os.listdir()
 
 
-def test_the_numbers_are_those_of_memory(site):
-    assert steps.passes(site).tobytes() == steps.passes(Here()).tobytes()
+def test_the_numbers_are_those_of_memory(backend):
+    assert steps.passes(backend).tobytes() == steps.passes(MemoryBackend()).tobytes()
 
 
 @pytest.mark.parametrize("length", [3, 50_000])
-def test_answers_come_in_order_and_are_the_callers_own(site, length):
-    parts, _ = site.spread(steps.make, range(7), length)
+def test_answers_come_in_order_and_are_the_callers_own(backend, length):
+    parts, _ = backend.partition(steps.make, range(7), length)
     answers = list(parts.map(steps.rows))
     assert np.array_equal(answers, [steps.make(n, length)[0].rows for n in range(7)])
     assert all(answer.flags.writeable for answer in answers)
 
 
-def test_steps_pass_values_on_through_the_shelf(site):
-    pieces = list(site.run(steps.shelve, range(3), site.shelf))
-    columns, _ = site.spread(steps.gather, [1, 4], pieces)
+def test_steps_pass_values_on_through_the_shelf(backend):
+    pieces = list(backend.run(steps.shelve, range(3), backend.store))
+    columns, _ = backend.partition(steps.gather, [1, 4], pieces)
     assert np.array_equal(list(columns.map(steps.same)), [[1, 11, 21], [4, 14, 24]])
     pieces[0].discard()
     assert not pieces[0].path.exists()
 
 
-def test_files_go_with_their_spread(site):
-    before = files(site)
-    parts, _ = site.spread(steps.make, range(3), 50_000)
+def test_files_go_with_their_spread(backend):
+    before = files(backend)
+    parts, _ = backend.partition(steps.make, range(3), 50_000)
     parts, _ = parts.keep(steps.scaled, np.ones((50_000, 4)))
-    assert len(files(site) - before) == 3
+    assert len(files(backend) - before) == 3
     answers = parts.map(steps.rows)
     del parts  # the pass still needs them
     assert len(list(answers)) == 3
-    assert files(site) <= before
+    assert files(backend) <= before
 
 
-def test_a_steps_refusal_comes_as_it_is(site):
+def test_a_steps_refusal_comes_as_it_is(backend):
     with pytest.raises(InputError) as raised:
-        list(site.run(steps.refuse, range(3)))
+        list(backend.run(steps.refuse, range(3)))
     assert str(raised.value) == "row 7: is odd; mend it"
 
 
 def test_a_step_has_one_blas_thread(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    with on_disk(8) as site:
-        assert list(site.run(steps.blas_threads, [0])) == [{1}]
+    with on_disk(8) as backend:
+        assert list(backend.run(steps.blas_threads, [0])) == [{1}]
 
 
 def test_workers_run_side_by_side_and_only_a_few_steps_ahead(tmp_path):
-    with on_disk(2) as site:
-        answers = site.run(steps.meet, range(50), tmp_path, 2)
+    with on_disk(2) as backend:
+        answers = backend.run(steps.meet, range(50), tmp_path, 2)
         workers = {next(answers)}
         while len(list(tmp_path.glob("began-*"))) < 5:  # while the caller is busy
             time.sleep(0.01)
         assert not Path("began-5").exists()
-        workers.update(answers, site.run(steps.process, range(5)))
+        workers.update(answers, backend.run(steps.process, range(5)))
     assert len(workers - {os.getpid()}) == 2
 
 
 @pytest.mark.parametrize("step", [steps.die, steps.die_while_answering])
 def test_a_killed_worker_is_explained(step):
-    with pytest.raises(InputError, match="lack of memory"), on_disk(2) as site:
-        list(site.run(step, [0]))
+    with pytest.raises(InputError, match="lack of memory"), on_disk(2) as backend:
+        list(backend.run(step, [0]))
     assert not os.listdir()
 
 
-@pytest.mark.parametrize("shelf", [Folder(Path()), Packing()], ids=["file", "bytes"])
-def test_stored_arrays_come_back_aligned_and_read_only(shelf):
+@pytest.mark.parametrize("store", [Folder(Path()), Packing()], ids=["file", "bytes"])
+def test_stored_arrays_come_back_aligned_and_read_only(store):
     table = np.array([(b"a", 1.5), (b"bcd", 2.5)], [("name", "S3"), ("value", "f8")])
     arrays = {
         "odd": np.arange(3, dtype=np.int8),
@@ -133,7 +133,7 @@ def test_stored_arrays_come_back_aligned_and_read_only(shelf):
         "empty": np.empty((0, 3)),
         "fortran": np.arange(6.0).reshape(2, 3).T,
     }
-    found, matrix = shelf.put((arrays, sparse.csr_array(np.eye(3)))).get()
+    found, matrix = store.put((arrays, sparse.csr_array(np.eye(3)))).get()
     assert np.array_equal(matrix @ np.arange(3), np.arange(3))
     for name, array in arrays.items():
         assert found[name].dtype == array.dtype
@@ -168,8 +168,8 @@ def test_a_disk_that_fills_is_explained():
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, limits[1]))
     try:
-        with pytest.raises(InputError, match=r"out of room.*--scratch"), on_disk() as site:
-            site.spread(steps.make, [0], 50_000)
+        with pytest.raises(InputError, match=r"out of room.*--scratch"), on_disk() as backend:
+            backend.partition(steps.make, [0], 50_000)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not os.listdir()
@@ -177,8 +177,8 @@ def test_a_disk_that_fills_is_explained():
 
 def test_ctrl_c_is_not_lost_while_files_are_deleted(monkeypatch):
     monkeypatch.setattr(Filed, "discard", lambda _: signal.default_int_handler(2, None))
-    with pytest.raises(KeyboardInterrupt), on_disk() as site:
-        site.spread(steps.make, [0], 1)
+    with pytest.raises(KeyboardInterrupt), on_disk() as backend:
+        backend.partition(steps.make, [0], 1)
 
 
 def stop_when_stuck(send, number):
@@ -209,4 +209,4 @@ def test_a_later_run_clears_only_what_is_surely_left_over(monkeypatch):
             assert left.exists()
     with on_disk() as running, on_disk():
         assert not left.exists()
-        assert running.shelf.path.exists()
+        assert running.store.path.exists()

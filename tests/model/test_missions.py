@@ -12,6 +12,8 @@ from helpers import cell, refusal, run, save, scenario, write
 from numpy.testing import assert_allclose, assert_array_equal
 
 import selfcal_cli
+from selfcal_cli.catalogue.place import place, settle
+from selfcal_cli.columns.mapped import Labels
 from selfcal_cli.errors import InputError
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.instruments import INSTRUMENTS, NISP_FIRST_PIXELS
@@ -19,8 +21,6 @@ from selfcal_cli.results.mission_flat import write_mission_flat
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import build
 from selfcal_cli.scenario.loader import load
-from selfcal_cli.tables.mapped import Labels
-from selfcal_cli.tables.placement import place, settle
 
 
 def mission(preset):

@@ -12,8 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import selfcal_cli
 from selfcal_cli.calibration import table_fit
+from selfcal_cli.catalogue import build as catalogue
+from selfcal_cli.catalogue import chunks as slabs
+from selfcal_cli.catalogue import match as matching
 from selfcal_cli.checks import sample
-from selfcal_cli.tables import catalogue, matching, slabs
 
 FIT = [
     "focal_plane.layout=[4, 4]",

@@ -14,9 +14,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from table_samples import ROLES, pieces, survey
 
 from selfcal_cli import InputError
-from selfcal_cli.tables import raw, readers
-from selfcal_cli.tables.pieces import Reading, pieces_of, settled
-from selfcal_cli.tables.reasons import CODE
+from selfcal_cli.catalogue.load import Reading, pieces_of, settled
+from selfcal_cli.catalogue.reasons import CODE
+from selfcal_cli.formats import readers
+from selfcal_cli.formats import table as raw
 
 TABLE = survey()
 HEADER = "source,x,y,counts,error"

@@ -18,7 +18,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyarrow import parquet
 from table_samples import BINARY_VOTABLE, ROLES, arrow, fit, frames, survey
 
-from selfcal_cli.tables import raw, readers
+from selfcal_cli.formats import readers
+from selfcal_cli.formats import table as raw
 
 SUFFIXES = [".csv", ".ecsv", ".fits", ".h5", ".vot", ".parquet"]
 ADDED = ["response", "response_error", "calibrated", "calibrated_error"]
@@ -231,7 +232,7 @@ def test_one_bad_file_among_many_leaves_nothing():
 
 def test_hdf5_keeps_its_other_objects_and_takes_no_lock(monkeypatch):
     with h5py.File("t.h5", "w") as file:
-        file.attrs["site"], file["images/flat"] = "A hill", np.eye(3)
+        file.attrs["backend"], file["images/flat"] = "A hill", np.eye(3)
         for number, rows in enumerate(frames(survey()[ROLES])):
             file[f"records/{number}"] = rows.as_array()
             file[f"records/{number}"].attrs["night"] = number
@@ -249,7 +250,7 @@ def test_hdf5_keeps_its_other_objects_and_takes_no_lock(monkeypatch):
         run("apply", "fit.h5", "t.h5", "-o", "out.h5")
     assert set(locks) == {False}
     with h5py.File("out.h5") as file:
-        assert (file.attrs["site"], file["records/2"].attrs["night"]) == ("A hill", 2)
+        assert (file.attrs["backend"], file["records/2"].attrs["night"]) == ("A hill", 2)
         assert_array_equal(file["images/flat"], np.eye(3))
         for table in (file["columns"], file["records/2"]):
             assert_allclose(table["calibrated"][:], table["counts"][:] / table["response"][:])

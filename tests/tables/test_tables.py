@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from table_samples import BINARY_VOTABLE
 
 import selfcal_cli
-from selfcal_cli.tables import readers, writers
+from selfcal_cli.formats import readers, writers
 
 TABLE = stars()["source", "exposure", "x", "y", "time", "counts", "variance"]
 CLEAN = selfcal_cli.fit(TABLE, scenario(fit__degree=2))

@@ -1,0 +1,1 @@
+"""From a table's mapped rows to observations, partitioned by source."""

@@ -1,0 +1,154 @@
+"""How a text is laid out: its header line, its delimiter, its units and its decimal mark."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from selfcal_cli.errors import InputError
+from selfcal_cli.formats import units
+from selfcal_cli.formats.cells import MISSING, SPREADSHEET_NANS
+
+DELIMITERS = "\t;|, "  # in order of preference; a space stands for any run of white space
+HEADER_WITHIN = 500  # lines, after any opening comments
+RULE = r"[-=:+]*(---|===)[-=:+]*"  # a cell of a line drawn under the header
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_UNCOMMENTED = re.compile(r"^[ \t]*[^#\s]", re.MULTILINE)
+_RDB_TYPE = re.compile(r"\d*[NS]")
+_KEYWORD = re.compile(r"""#\s*([A-Za-z][\w.-]*)\s*[=:]\s*(?:'(.*?)'|"(.*?)"|(.*?))\s*(?:\s/.*)?""")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    above: list[str]  # the lines before the header
+    delimiter: str
+    header: list[str]
+    units: list[str]  # one for each column, or none
+    body: int  # the index of the first line after these
+    decimal_comma: bool
+    hash_is_data: bool  # every row begins with #
+
+    @property
+    def keywords(self) -> dict[str, str]:
+        """From comments such as `# EXPTIME = 30`."""
+        found = filter(None, map(_KEYWORD.fullmatch, self.above))
+        return {match[1]: match[2] or match[3] or match[4] or "" for match in found}
+
+
+def dialect_of(text: str, name: str, known: Callable[[str], bool]) -> Dialect | None:
+    """From the start of a file; None if that has only comments and blanks."""
+    opening = re.match(r"(?:[ \t]*(?:#.*)?\n)*+", text)
+    skipped = opening[0].count("\n") if opening else 0
+    lines = text.split("\n", skipped + HEADER_WITHIN)[: skipped + HEADER_WITHIN]
+    all_comments = not any(line.strip() for line in lines[skipped:] if not is_comment(line))
+    first = 0 if all_comments else max(0, skipped - HEADER_WITHIN)
+    found = _header(lines[first:][: 2 * HEADER_WITHIN], name, known)
+    if found is None:
+        return None
+    start, delimiter, header = first + found[0], found[1], found[2]
+    written, body = _under_header(lines, start + 1, delimiter, len(header))
+    below = text.split("\n", body)[body:]
+    hash_is_data = not any(map(_UNCOMMENTED.search, below))
+    sample = [line for line in lines[body:] if hash_is_data or not is_comment(line)][:200]
+    decimal_comma = _has_decimal_commas(cells_of(line, delimiter) for line in sample)
+    return Dialect(lines[:start], delimiter, header, written, body, decimal_comma, hash_is_data)
+
+
+def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's last line number, from 1, and its trimmed cells."""
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    return ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    if '"' in line or not line.strip():
+        return next(rows_of([line], delimiter))[1]
+    parts = re.split("[ \t]+", line.strip()) if delimiter == " " else line.split(delimiter)
+    return [cell.strip() for cell in parts]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not line.lstrip().lower().startswith(SPREADSHEET_NANS)
+
+
+def fitted(row: list[str], width: int) -> list[str] | None:
+    """The row without empty cells past the header's end; None if its width is wrong."""
+    return row[:width] if len(row) >= width and not any(row[width:]) else None
+
+
+def is_rule(row: list[str]) -> bool:
+    text = "".join(row)
+    return not text.strip("-=:+|") and any(re.fullmatch(RULE, cell) for cell in row)
+
+
+def _header(
+    lines: list[str], name: str, known: Callable[[str], bool]
+) -> tuple[int, str, list[str]] | None:
+    """The line, delimiter and names that fit the rows below best, and that are most familiar."""
+    data = [n for n, line in enumerate(lines) if re.search(r"\w", line) and not is_comment(line)]
+    best: tuple[tuple[int, ...], int, str, list[str]] | None = None
+    for delimiter in DELIMITERS:
+        if delimiter != " " and not any(delimiter in line for line in lines):
+            continue
+        rows = [cells_of(line.lstrip("# "), delimiter) for line in lines]
+        for index, cells in enumerate(rows):
+            names = [cell for cell in cells if cell.strip(DELIMITERS)]
+            if len(names) < 2 or 2 * sum(map(bool, map(_NUMBER.fullmatch, names))) >= len(names):
+                continue
+            if is_rule(names):
+                continue
+            below = [rows[n] for n in islice((n for n in data if n > index), 5)]
+            fits = sum(fitted(row, len(cells)) is not None for row in below)
+            agrees = 2 * fits > len(below) or (not below and index in data[:1])
+            score = (agrees, sum(map(known, names)), index in data, len(names))
+            if best is None or score > best[0]:
+                best = (score, index, delimiter, cells)
+    if best is None and data:
+        raise InputError(
+            f"{name}: has no header line that names the columns; it needs a line such as "
+            "source,x,y,counts,variance"
+        )
+    return best[1:] if best else None
+
+
+def _under_header(
+    lines: list[str], start: int, delimiter: str, width: int
+) -> tuple[list[str], int]:
+    """The units, if a line gives them, and where the rows begin."""
+    written: list[str] = []
+    rows = [cells_of(line.removeprefix("#"), delimiter) for line in lines[start : start + 4]]
+    for offset, row in enumerate(rows):
+        below = rows[offset + 1 :]
+        if is_rule(row) or not any(row) or all(map(_RDB_TYPE.fullmatch, row)):
+            continue
+        if written or not _are_units(row, below, width):
+            return written, start + offset
+        written = row if len(row) == width else []
+    return written, start + len(rows)
+
+
+def _are_units(row: list[str], below: list[list[str]], width: int) -> bool:
+    """Whether a line has no number, and stands above a rule or has units above numbers."""
+    if any(_NUMBER.fullmatch(cell) for cell in row) or not below:
+        return False
+    if len(row) != width:  # spaces cannot say which columns have none, so only pixels are safe
+        return all(str(units.parse(cell)) == "pix" for cell in row if cell)
+    if is_rule(below[0]):
+        return True
+    words = [
+        cell
+        for cell, under in zip(row, below[0], strict=False)
+        if _NUMBER.fullmatch(under) and cell.lower() not in MISSING
+    ]
+    return 2 * sum(units.parse(word) is not None for word in words) >= len(words) > 0
+
+
+def _has_decimal_commas(rows: Iterable[list[str]]) -> bool:
+    """Only if no number has a point, and some comma cannot be a thousands separator."""
+    numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
+    commas = any("," in cell and not _THOUSANDS.fullmatch(cell) for cell in numbers)
+    return commas and not any("." in cell for cell in numbers)

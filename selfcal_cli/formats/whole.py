@@ -1,0 +1,28 @@
+"""Text formats that are only read, and whole: IRAF's DAOphot, CDS and MRT, LaTeX and TDAT."""
+
+from collections.abc import Iterator
+
+from astropy.table import Table
+
+from selfcal_cli.files import read_text
+from selfcal_cli.formats import Request, described
+from selfcal_cli.formats.table import RawTable
+
+IRAF_WIDTH = 80
+
+
+def read(request: Request) -> Iterator[RawTable]:
+    lines = read_text(request.path).rstrip().split("\n")
+    if request.kind == "DAOphot":
+        if all(line[:1] in ("#", "") for line in lines):
+            return
+        lines = [_full_width(line) for line in lines]
+    table = Table.read(lines, format=f"ascii.{request.kind.lower()}", guess=False)
+    yield from described.raw_table(table, str(request.path)).sliced()
+
+
+def _full_width(line: str) -> str:
+    """Astropy counts on each continued line being as wide as IRAF makes it."""
+    text = line.rstrip().rstrip("*\\")
+    mark = line.rstrip()[len(text) :]
+    return text.ljust(IRAF_WIDTH - len(mark)) + mark if "\\" in mark else line

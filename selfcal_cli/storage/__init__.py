@@ -1,0 +1,1 @@
+"""Partitions of whole sources: in memory, on disk or on Dask's workers."""

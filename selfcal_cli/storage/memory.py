@@ -1,0 +1,56 @@
+"""Partitions in this process's memory."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic
+
+from selfcal_cli.storage.partitions import Answer, Kept, Partitioned, T
+
+
+@dataclass(eq=False)
+class InMemory(Partitioned[T]):
+    values: Sequence[T]
+
+    def map(self, step: Callable[..., Answer], *arguments: Any) -> Iterator[Answer]:
+        for n, value in enumerate(self.values):
+            yield step(value, *[a.values[n] if type(a) is InMemory else a for a in arguments])
+
+    def keep(
+        self, step: Callable[..., tuple[Kept, Answer]], *arguments: Any
+    ) -> tuple[Partitioned[Kept], list[Answer]]:
+        pairs = list(self.map(step, *arguments))
+        return InMemory([kept for kept, _ in pairs]), [answer for _, answer in pairs]
+
+
+class _Reference(Generic[T]):
+    """A stored value that is simply held, until it is discarded."""
+
+    def __init__(self, value: T) -> None:
+        self._values = [value]
+
+    def get(self) -> T:
+        return self._values[0]
+
+    def discard(self) -> None:
+        self._values.clear()
+
+
+class MemoryBackend:
+    """For a small table: no workers and no files. It is its own store."""
+
+    @property
+    def store(self) -> "MemoryBackend":
+        return self
+
+    def put(self, value: T) -> _Reference[T]:
+        return _Reference(value)
+
+    def run(
+        self, step: Callable[..., Answer], items: Sequence[Any], *arguments: Any
+    ) -> Iterator[Answer]:
+        return InMemory(items).map(step, *arguments)
+
+    def partition(
+        self, step: Callable[..., tuple[Kept, Answer]], items: Sequence[Any], *arguments: Any
+    ) -> tuple[Partitioned[Kept], list[Answer]]:
+        return InMemory(items).keep(step, *arguments)

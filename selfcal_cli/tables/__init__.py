@@ -1,1 +1,0 @@
-"""Users' files, and the steps from them to observations."""
