@@ -18,19 +18,19 @@ PREFIX = "selfcal-scratch-"  # then the machine, the owner's process id, and ran
 def private_folder(scratch: Path, needed_bytes: int) -> Iterator[Path]:
     """A new folder under `scratch`, with that much room. Nothing is left of it afterwards."""
     scratch = scratch.absolute()
-    made = [folder for folder in (scratch, *scratch.parents) if not os.path.exists(folder)]
-    mine = None
+    new_parents = [folder for folder in (scratch, *scratch.parents) if not os.path.exists(folder)]
+    private = None
     try:
-        mine = _new_folder(scratch)
+        private = _new_folder(scratch)
         for folder in scratch.glob(f"{PREFIX}*"):
             if _owner_is_dead(folder):
                 shutil.rmtree(folder, ignore_errors=True)
-        _check_room(mine, needed_bytes)
-        yield mine
+        _check_room(private, needed_bytes)
+        yield private
     finally:
-        if mine:
-            _clear(mine)
-        for folder in made:
+        if private:
+            _remove(private)
+        for folder in new_parents:
             with suppress(OSError):  # it is not empty: the output, say, is there now
                 folder.rmdir()
 
@@ -47,19 +47,19 @@ def _new_folder(scratch: Path) -> Path:
         ) from None
 
 
-def _check_room(mine: Path, needed_bytes: int) -> None:
-    usage = shutil.disk_usage(mine)
+def _check_room(private: Path, needed_bytes: int) -> None:
+    usage = shutil.disk_usage(private)
     if usage.free >= needed_bytes or not usage.total:  # some mounts report no size at all
         return
-    others = [folder for folder in mine.parent.glob(f"{PREFIX}*") if folder != mine]
+    others = [folder for folder in private.parent.glob(f"{PREFIX}*") if folder != private]
     hint = f" (delete the {PREFIX}* folders there if their runs have ended)" if others else ""
     raise InputError(
-        f"{mine.parent}: has {usage.free / 1e9:,.2f} GB free, and scratch files need about "
+        f"{private.parent}: has {usage.free / 1e9:,.2f} GB free, and scratch files need about "
         f"{needed_bytes / 1e9:,.2f} GB; free some space{hint}, or name another disk with --scratch"
     )
 
 
-def _clear(folder: Path) -> None:
+def _remove(folder: Path) -> None:
     # Under a new name, no step that is still running on a cluster can add to it.
     with suppress(OSError):
         folder = folder.rename(f"{folder}-ended")
@@ -67,7 +67,7 @@ def _clear(folder: Path) -> None:
 
 
 def _machine() -> str:
-    """Names the processes whose ids compare: those of one host, boot and container."""
+    """A name for this host, boot and container. Process ids have a meaning only within those."""
     marks = [socket.gethostname()]
     with suppress(OSError):
         marks.append(Path("/proc/sys/kernel/random/boot_id").read_text())
@@ -76,7 +76,7 @@ def _machine() -> str:
 
 
 def _owner_is_dead(folder: Path) -> bool:
-    """Whether that is certain. Nothing can be known of a run on another machine."""
+    """Whether the run that made the folder has surely ended. On another machine, it may not."""
     machine, _, rest = folder.name.removeprefix(PREFIX).partition("-")
     if machine != _machine() or os.name != "posix":
         return False

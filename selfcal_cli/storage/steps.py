@@ -1,20 +1,19 @@
-"""A backend's step as a worker runs it. Workers import this, so it stays light."""
+"""How a worker runs a step on one partition. Workers import this, so it stays light."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from selfcal_cli.storage.partitions import Store, Stored
-from selfcal_cli.storage.stores import Folder
 
 T = TypeVar("T")
 
 
-class Own:
-    """Among a step's common arguments, marks the place of one that is the partition's own."""
+class Placeholder:
+    """Among a step's shared arguments, marks the place of one that differs by partition."""
 
 
 class Item:
-    """An item of `run` or `spread`, in a wrapper that Dask does not look into."""
+    """An item of `Backend.run` or `Backend.partition`, wrapped so that Dask does not look in it."""
 
     def __init__(self, value: Any) -> None:
         self._value = value
@@ -23,19 +22,20 @@ class Item:
         return self._value
 
 
-def tell(step: Callable[..., T], common: Stored[list[Any]], *own: Stored[Any]) -> T:
-    values = (stored.get() for stored in own)
-    return step(*[next(values) if argument is Own else argument for argument in common.get()])
+def run_step(step: Callable[..., T], shared: Stored[list[Any]], *handles: Stored[Any]) -> T:
+    """Call the step with the shared arguments, and the handles' values for their placeholders."""
+    values = (handle.get() for handle in handles)
+    arguments = [next(values) if value is Placeholder else value for value in shared.get()]
+    return step(*arguments)
 
 
-def hand_over(folder: Folder, step: Callable[..., Any], *given: Stored[Any]) -> Stored[Any]:
-    return folder.hand_over(tell(step, *given))
+def run_step_and_store(
+    store: Store, step: Callable[..., Any], shared: Stored[list[Any]], *handles: Stored[Any]
+) -> tuple[Stored[Any], Any]:
+    """For a step with two results: a handle to the first, and the second itself."""
+    kept, answer = run_step(step, shared, *handles)
+    return store.put(kept), answer
 
 
-def keep(store: Store, step: Callable[..., Any], *given: Stored[Any]) -> tuple[Stored[Any], Any]:
-    kept, told = tell(step, *given)
-    return store.put(kept), told
-
-
-def same(value: T) -> T:
+def unchanged(value: T) -> T:
     return value

@@ -1,1 +1,1 @@
-"""Who does the work: this process, local processes, or a Dask cluster."""
+"""Who does the work: this process, joblib's local workers, or a Dask cluster."""

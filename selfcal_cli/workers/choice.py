@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
+from pathlib import Path
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.workers.pool import Pool, ThisProcess
-from selfcal_cli.workers.processes import Processes
 
 SCHEDULER_CORES = ("SLURM_CPUS_PER_TASK", "LSB_DJOB_NUMPROC")
 
@@ -21,8 +21,11 @@ class Workers:
     dask: str | None = None
 
     @contextmanager
-    def started(self, tasks: int | None = None) -> Iterator[Pool]:
-        """These workers, for the length of the block. `tasks` is how many there are, if known."""
+    def started(self, tasks: int | None = None, *, scratch: Path | None = None) -> Iterator[Pool]:
+        """These workers, for the length of the block.
+
+        `tasks` is how many there are, if known, and `scratch` the run's private folder, if any.
+        """
         if self.dask:
             _require_dask()
             from selfcal_cli.workers.dask_pool import connected
@@ -30,20 +33,36 @@ class Workers:
             with connected(self.dask) as cluster:
                 yield cluster
             return
-        jobs = self.jobs or available_cores()
-        if jobs == 1 or tasks == 1 or os.name != "posix":
+        jobs = self._local_jobs(tasks)
+        if jobs == 1:
             yield ThisProcess()
             return
-        with closing(Processes(jobs)) as processes:
-            yield processes
+        from selfcal_cli.workers.joblib_pool import local_pool
+
+        with local_pool(jobs, scratch) as pool:
+            yield pool
+
+    def _local_jobs(self, tasks: int | None) -> int:
+        if self.jobs == 1 or tasks == 1:
+            return 1
+        from joblib import effective_n_jobs
+
+        wanted = self.jobs or available_cores()
+        if tasks:
+            wanted = min(wanted, tasks)
+        return int(effective_n_jobs(wanted))  # one, where joblib cannot start processes
 
 
 def available_cores() -> int:
     """Those that affinity and cgroups allow, and no more than a scheduler has granted."""
     from joblib import cpu_count
 
-    granted = [os.environ.get(name, "") for name in SCHEDULER_CORES]
-    return int(min([cpu_count(), *(int(n) for n in granted if n.isdecimal() and int(n))]))
+    cores = int(cpu_count())
+    for name in SCHEDULER_CORES:
+        granted = os.environ.get(name, "")
+        if granted.isdecimal() and int(granted) > 0:
+            cores = min(cores, int(granted))
+    return cores
 
 
 def _require_dask() -> None:

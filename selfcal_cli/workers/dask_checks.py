@@ -1,7 +1,7 @@
 """Why a Dask cluster cannot do the work, in words for its user.
 
-Software is asked about through the standard library's functions. Those travel by name, and so
-work on a machine with another Python or without selfcal.
+Versions are asked for with functions of the standard library. Those are pickled by name, and so
+work even on a machine with another Python or without selfcal.
 """
 
 import pkgutil
@@ -21,23 +21,25 @@ PACKAGES = {"selfcal": "selfcal_cli", "NumPy": "numpy", "SciPy": "scipy"}
 
 def check_scheduler(ask: Callable[..., Any]) -> None:
     """The scheduler computes nothing, but it unpickles every task."""
-    _compare_python("the scheduler", ask(platform.python_version))
+    _require_python("the scheduler", ask(platform.python_version))
     try:
         found = ask(pkgutil.resolve_name, "selfcal_cli:__version__")
     except ImportError as error:
         found = error
-    _compare("the scheduler", "selfcal", found, pkgutil.resolve_name("selfcal_cli:__version__"))
+    _require_version(
+        "the scheduler", "selfcal", found, pkgutil.resolve_name("selfcal_cli:__version__")
+    )
 
 
 def check_workers(ask: AskWorkers) -> None:
     for worker, found in ask(platform.python_version).items():
-        _compare_python(f"the worker {worker}", found)
+        _require_python(f"the worker {worker}", found)
     for name, package in PACKAGES.items():
         version = f"{package}:__version__"
         for worker, found in ask(pkgutil.resolve_name, version).items():
-            _compare(f"the worker {worker}", name, found, pkgutil.resolve_name(version))
+            _require_version(f"the worker {worker}", name, found, pkgutil.resolve_name(version))
     for worker, found in ask(pkgutil.resolve_name, f"{dask_task.__name__}:__name__").items():
-        _compare(f"the worker {worker}", "selfcal", found, dask_task.__name__)
+        _require_version(f"the worker {worker}", "selfcal", found, dask_task.__name__)
 
 
 def check_shared(ask: AskWorkers, folder: Path, inputs: Sequence[Path]) -> None:
@@ -48,8 +50,8 @@ def check_shared(ask: AskWorkers, folder: Path, inputs: Sequence[Path]) -> None:
                 "it as you; a large table needs --scratch on a disk that the workers share"
             )
     paths = [path.absolute() for path in inputs]
-    here = dask_task.sizes(paths)
-    for worker, there in ask(dask_task.sizes, paths).items():
+    here = dask_task.file_sizes(paths)
+    for worker, there in ask(dask_task.file_sizes, paths).items():
         for path, size, size_there in zip(paths, here, there, strict=True):
             if size != size_there:
                 raise InputError(
@@ -81,14 +83,14 @@ def cannot_load(who: str, name: str, error: Exception) -> InputError:
     )
 
 
-def _compare_python(who: str, found: Any) -> None:
+def _require_python(who: str, found: Any) -> None:
     """Releases that differ only in their last number work together."""
     if isinstance(found, str):
         found = found.rpartition(".")[0]
-    _compare(who, "Python", found, platform.python_version().rpartition(".")[0])
+    _require_version(who, "Python", found, platform.python_version().rpartition(".")[0])
 
 
-def _compare(who: str, name: str, found: Any, wanted: str) -> None:
+def _require_version(who: str, name: str, found: Any, wanted: str) -> None:
     if isinstance(found, Exception):
         raise cannot_load(who, name, found)
     if found != wanted:

@@ -15,113 +15,114 @@ from distributed import Client, KilledWorker, wait
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.workers import dask_checks
-from selfcal_cli.workers.dask_task import Failure, Task, versions
-from selfcal_cli.workers.pool import Pool, Ticket
+from selfcal_cli.workers.dask_task import CallFailed, DaskTask, versions
+from selfcal_cli.workers.pool import Future, Pool
 
 # In seconds:
-CONNECTING = 10  # for the scheduler to take the connection
-FIRST_WORKER = 10  # for one to join an empty cluster
-PATIENCE = 20  # for one to be replaced, when none is left running
-REPLY = 30  # for an answer to a question
-ROLL_CALL = 1.0  # between looks at the workers
+CONNECT_TIMEOUT = 10  # for the scheduler to take the connection
+FIRST_WORKER_TIMEOUT = 10  # for one to join an empty cluster
+REPLACEMENT_TIMEOUT = 20  # for one to be replaced, when none is left running
+REPLY_TIMEOUT = 30  # for the scheduler or a worker to reply
+POLL_INTERVAL = 1.0  # between looks at the workers
 
 
 @contextmanager
 def connected(address: str) -> Iterator["DaskPool"]:
     """The cluster whose scheduler is there, once it is known to be fit for the work."""
-    with _hushed():
-        client = _client(address)
+    with _silence_dask_logs():
+        client = _connect(address)
         try:
             pool = DaskPool(client, address)
             pool.check()
             yield pool
         finally:
-            client.hang_up()
+            client.disconnect()
 
 
 class DaskPool(Pool):
-    """Tickets are Dask's futures."""
+    """Its futures are Dask's."""
 
     def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
+        self._client = client
+        self._address = address
         self._threads: dict[str, int] = {}  # of each running worker
         self._checked: set[str] = set()
         self._shared: tuple[Path, Sequence[Path]] | None = None
-        self._last_roll_call = 0.0
+        self._last_poll = 0.0
 
     @property
-    def ahead(self) -> int:
+    def max_pending(self) -> int:
         return 2 * sum(self._threads.values()) + 2
 
-    def submit(self, call: Callable[..., Any], *arguments: Any) -> Ticket:
-        """Arguments that are tickets become their answers, without leaving the cluster."""
-        return self._submit("selfcal", Task(call, versions()), *arguments)
+    def submit(self, call: Callable[..., Any], *arguments: Any) -> Future:
+        """Arguments that are futures become their answers, without leaving the cluster."""
+        return self._submit("selfcal", DaskTask(call, versions()), *arguments)
 
-    def element(self, ticket: Ticket, index: int) -> Ticket:
-        return self._submit(f"element{index}", operator.getitem, ticket, index)
+    def element(self, future: Future, index: int) -> Future:
+        return self._submit(f"element{index}", operator.getitem, future, index)
 
-    def first(self, tickets: Iterable[Ticket]) -> Ticket:
-        tickets = list(tickets)
+    def wait_for_any(self, futures: Iterable[Future]) -> Future:
+        futures = list(futures)
         last_worker_seen = time.monotonic()
-        with self._explained():
+        with self._explain_cluster_errors():
             while True:
-                if time.monotonic() - self._last_roll_call > ROLL_CALL:
-                    self._roll_call()
-                for ticket in tickets:
-                    if ticket.done():
-                        return ticket
+                if time.monotonic() - self._last_poll > POLL_INTERVAL:
+                    self._poll_workers()
+                for future in futures:
+                    if future.done():
+                        return future
                 if self._threads:
                     last_worker_seen = time.monotonic()
-                elif time.monotonic() - last_worker_seen > PATIENCE:
+                elif time.monotonic() - last_worker_seen > REPLACEMENT_TIMEOUT:
                     raise self._no_workers()
                 with suppress(TimeoutError):
-                    wait(tickets, timeout=ROLL_CALL, return_when="FIRST_COMPLETED")
+                    wait(futures, timeout=POLL_INTERVAL, return_when="FIRST_COMPLETED")
 
-    def answer(self, ticket: Ticket) -> Any:
-        with self._explained():
+    def answer(self, future: Future) -> Any:
+        with self._explain_cluster_errors():
             while True:
-                self.first([ticket])
+                self.wait_for_any([future])
                 # The answer may be lost with its worker even now, and have to be made again.
                 with suppress(TimeoutError):
-                    return ticket.result(timeout=REPLY)
+                    return future.result(timeout=REPLY_TIMEOUT)
 
     def check(self) -> None:
         """Refuse a cluster with other software, or without workers."""
-        with self._explained():
+        with self._explain_cluster_errors():
             dask_checks.check_scheduler(self._ask_scheduler)
             # A cluster that scales itself starts workers only when it has a task.
-            _wanted = self._submit("start", int)
-            deadline = time.monotonic() + FIRST_WORKER
-            self._roll_call()
+            _task_to_attract_workers = self._submit("start", int)
+            deadline = time.monotonic() + FIRST_WORKER_TIMEOUT
+            self._poll_workers()
             while not self._threads:
                 if time.monotonic() > deadline:
                     raise self._no_workers()
                 time.sleep(0.1)
-                self._roll_call()
+                self._poll_workers()
 
     def require_shared(self, folder: Path, inputs: Sequence[Path]) -> None:
         """Refuse workers, now or later, that cannot write in the folder or read the inputs."""
         self._shared = (folder, inputs)
         self._checked.clear()
-        with self._explained():
-            self._roll_call()
+        with self._explain_cluster_errors():
+            self._poll_workers()
 
-    def _submit(self, name: str, function: Callable[..., Any], *arguments: Any) -> Ticket:
-        with self._explained():
+    def _submit(self, name: str, function: Callable[..., Any], *arguments: Any) -> Future:
+        with self._explain_cluster_errors():
             return self._client.submit(function, *arguments, key=f"{name}-{uuid.uuid4().hex}")
 
-    def _roll_call(self) -> None:
+    def _poll_workers(self) -> None:
         """Find the running workers, and check those that are new."""
         if self._client.status != "running":
-            raise self._lost()
+            raise self._scheduler_lost()
         self._threads = self._ask(self._client.scheduler.ncores_running)
         new = sorted(self._threads.keys() - self._checked)
         if new:
             self._checked.update(self._check_workers(new))
-        self._last_roll_call = time.monotonic()
+        self._last_poll = time.monotonic()
 
     def _check_workers(self, workers: list[str]) -> set[str]:
-        """Returns those that passed. One that fails is refused, and one that left is no matter."""
+        """Returns those that passed. One that fails ends the run; one that has left is skipped."""
         present = set(workers)
 
         def ask(function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
@@ -149,13 +150,13 @@ class DaskPool(Pool):
         async def call() -> Any:
             return await method(*arguments, **options)
 
-        return self._client.sync(call, callback_timeout=REPLY)
+        return self._client.sync(call, callback_timeout=REPLY_TIMEOUT)
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _explain_cluster_errors(self) -> Iterator[None]:
         try:
             yield
-        except Failure as failure:
+        except CallFailed as failure:
             raise failure.args[0] from failure
         except KilledWorker:
             raise InputError(
@@ -164,15 +165,16 @@ class DaskPool(Pool):
                 "whether new ones lack selfcal"
             ) from None
         except (CancelledError, OSError):
-            raise self._lost() from None
+            raise self._scheduler_lost() from None
         except ImportError as error:
             raise dask_checks.cannot_load("a worker", "selfcal", error) from None
         except Exception:
             if self._client.status == "running":
                 raise
-            raise self._lost() from None  # a client without its scheduler fails in many ways
+            # A client without its scheduler fails in many ways.
+            raise self._scheduler_lost() from None
 
-    def _lost(self) -> InputError:
+    def _scheduler_lost(self) -> InputError:
         return InputError(
             f"--dask {self._address}: lost the scheduler, or it dropped the work; "
             "run the same command again when the cluster is back"
@@ -190,16 +192,16 @@ class DaskPool(Pool):
         )
 
 
-class _Client(Client):  # type: ignore[misc]
+class _TimedClient(Client):  # type: ignore[misc]
     def start(self, **options: Any) -> None:
         """Dask's own timeout does not cover a server that takes the connection and is silent."""
         try:
-            super().start(callback_timeout=CONNECTING + 1, **options)
+            super().start(callback_timeout=CONNECT_TIMEOUT + 1, **options)
         except BaseException:
-            self.hang_up()
+            self.disconnect()
             raise
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         with suppress(OSError):  # the scheduler may be gone
             self.close(timeout=2)
 
@@ -207,15 +209,15 @@ class _Client(Client):  # type: ignore[misc]
         """Dask's would close the client again, and can deadlock when the collector calls it."""
 
 
-def _client(address: str) -> Any:
+def _connect(address: str) -> Any:
     try:
-        return _Client(address, timeout=CONNECTING)
+        return _TimedClient(address, timeout=CONNECT_TIMEOUT)
     except Exception as error:  # Dask refuses addresses and certificates in many ways
         raise dask_checks.refusal_to_connect(address, error) from None
 
 
 @contextmanager
-def _hushed() -> Iterator[None]:
+def _silence_dask_logs() -> Iterator[None]:
     """Dask logs tracebacks and warns of the very faults that are explained here."""
     names = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
     loggers = [logging.getLogger(name) for name in names]

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 Answer = TypeVar("Answer")
-Ticket = Any  # stands for a submitted call's answer; each kind of pool has its own
+Future = Any  # stands for a submitted call's answer; each kind of pool has its own type
 
 
 class Pool(ABC):
@@ -21,71 +21,72 @@ class Pool(ABC):
 
     @property
     @abstractmethod
-    def ahead(self) -> int:
+    def max_pending(self) -> int:
         """How many calls to have under way, so that no worker waits for the caller."""
 
     @abstractmethod
-    def submit(self, call: Callable[[], Any]) -> Ticket: ...
+    def submit(self, call: Callable[[], Any]) -> Future: ...
 
     @abstractmethod
-    def first(self, tickets: Iterable[Ticket]) -> Ticket:
-        """Wait for any one of these to be ready."""
+    def wait_for_any(self, pending: Iterable[Future]) -> Future:
+        """One of these whose call has finished."""
 
     @abstractmethod
-    def answer(self, ticket: Ticket) -> Any: ...
+    def answer(self, future: Future) -> Any:
+        """Wait for what the call returns. Ask only once for each future."""
 
-    def in_order(self, tickets: Iterable[Ticket]) -> Iterator[Any]:
-        """The answers. Tickets are drawn, and so their calls submitted, as there is room."""
-        waiting: deque[Ticket] = deque()
-        for ticket in tickets:
-            waiting.append(ticket)
-            if len(waiting) > self.ahead:
-                yield self.answer(waiting.popleft())
-        while waiting:
-            yield self.answer(waiting.popleft())
+    def answers_in_order(self, futures: Iterable[Future]) -> Iterator[Any]:
+        """Give this a generator that submits calls: it is advanced only as answers are used."""
+        pending: deque[Future] = deque()
+        for future in futures:
+            pending.append(future)
+            if len(pending) > self.max_pending:
+                yield self.answer(pending.popleft())
+        while pending:
+            yield self.answer(pending.popleft())
 
     def results(
         self, compute: Callable[[Any], Answer], tasks: Iterable[tuple[int, Any]]
     ) -> Iterator[tuple[int, Answer]]:
         """Each task's number and answer, as they finish."""
-        numbers: dict[Ticket, int] = {}
+        numbers: dict[Future, int] = {}
 
-        def finished() -> tuple[int, Answer]:
-            ticket = self.first(numbers)
-            return numbers.pop(ticket), self.answer(ticket)
+        def next_finished() -> tuple[int, Answer]:
+            future = self.wait_for_any(numbers)
+            return numbers.pop(future), self.answer(future)
 
         for number, task in tasks:
             numbers[self.submit(partial(compute, task))] = number
-            if len(numbers) > self.ahead:
-                yield finished()
+            if len(numbers) > self.max_pending:
+                yield next_finished()
         while numbers:
-            yield finished()
+            yield next_finished()
 
 
 class ThisProcess(Pool):
-    """No workers. A ticket is the call itself, which is made when its answer is wanted."""
+    """No workers. A future is the call itself, which is made when its answer is wanted."""
 
     @property
-    def ahead(self) -> int:
+    def max_pending(self) -> int:
         return 0
 
-    def submit(self, call: Callable[[], Any]) -> Ticket:
+    def submit(self, call: Callable[[], Any]) -> Future:
         return call
 
-    def first(self, tickets: Iterable[Ticket]) -> Ticket:
-        return next(iter(tickets))
+    def wait_for_any(self, pending: Iterable[Future]) -> Future:
+        return next(iter(pending))
 
-    def answer(self, ticket: Ticket) -> Any:
-        with one_thread():
-            return ticket()
+    def answer(self, future: Future) -> Any:
+        with one_blas_thread():
+            return future()
 
 
-def one_thread() -> Any:
-    """Within this BLAS has one thread: workers share the cores, and rounding must not vary."""
-    return _libraries(len(sys.modules)).limit(limits=1)
+def one_blas_thread() -> Any:
+    """A context with one BLAS thread: workers share the cores, and rounding must not vary."""
+    return _blas_libraries(len(sys.modules)).limit(limits=1)
 
 
 @lru_cache(maxsize=1)
-def _libraries(modules: int) -> Any:
+def _blas_libraries(modules_imported: int) -> Any:
     """The search is slow, so it is repeated only when an import may have loaded another BLAS."""
     return ThreadpoolController()

@@ -12,22 +12,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from execution import site_steps as steps
 from helpers import ROOT
 from scipy import sparse
+from storage import sample_steps as steps
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.storage import scratch
 from selfcal_cli.storage.backends import open_backend
 from selfcal_cli.storage.memory import MemoryBackend
-from selfcal_cli.storage.stores import Filed, Folder, Packing
+from selfcal_cli.storage.stores import BytesStore, FileStore, StoredFile
 from selfcal_cli.workers.choice import Workers
 
 # Two steps that never end, in a process that handles signals as the command line does.
 STUCK = """
 import signal, sys
 from pathlib import Path
-from execution import site_steps as steps
+from storage import sample_steps as steps
 from selfcal_cli.storage.backends import open_backend
 from selfcal_cli.workers.choice import Workers
 for number in (signal.SIGINT, signal.SIGTERM):
@@ -73,15 +73,15 @@ def test_answers_come_in_order_and_are_the_callers_own(backend, length):
     assert all(answer.flags.writeable for answer in answers)
 
 
-def test_steps_pass_values_on_through_the_shelf(backend):
-    pieces = list(backend.run(steps.shelve, range(3), backend.store))
+def test_steps_pass_values_on_through_the_store(backend):
+    pieces = list(backend.run(steps.put_in_store, range(3), backend.store))
     columns, _ = backend.partition(steps.gather, [1, 4], pieces)
     assert np.array_equal(list(columns.map(steps.same)), [[1, 11, 21], [4, 14, 24]])
     pieces[0].discard()
     assert not pieces[0].path.exists()
 
 
-def test_files_go_with_their_spread(backend):
+def test_files_go_with_their_partitions(backend):
     before = files(backend)
     parts, _ = backend.partition(steps.make, range(3), 50_000)
     parts, _ = parts.keep(steps.scaled, np.ones((50_000, 4)))
@@ -115,14 +115,14 @@ def test_workers_run_side_by_side_and_only_a_few_steps_ahead(tmp_path):
     assert len(workers - {os.getpid()}) == 2
 
 
-@pytest.mark.parametrize("step", [steps.die, steps.die_while_answering])
+@pytest.mark.parametrize("step", [steps.die, steps.die_while_answering, steps.die_while_saving])
 def test_a_killed_worker_is_explained(step):
     with pytest.raises(InputError, match="lack of memory"), on_disk(2) as backend:
         list(backend.run(step, [0]))
     assert not os.listdir()
 
 
-@pytest.mark.parametrize("store", [Folder(Path()), Packing()], ids=["file", "bytes"])
+@pytest.mark.parametrize("store", [FileStore(Path()), BytesStore()], ids=["file", "bytes"])
 def test_stored_arrays_come_back_aligned_and_read_only(store):
     table = np.array([(b"a", 1.5), (b"bcd", 2.5)], [("name", "S3"), ("value", "f8")])
     arrays = {
@@ -143,7 +143,7 @@ def test_stored_arrays_come_back_aligned_and_read_only(store):
 
 
 def test_a_file_is_mapped_for_as_long_as_its_arrays_live():
-    array = Folder(Path()).put(np.arange(1000.0)).get()[10:20]
+    array = FileStore(Path()).put(np.arange(1000.0)).get()[10:20]
     owner = array
     while not isinstance(owner, mmap.mmap):
         owner = owner.obj if isinstance(owner, memoryview) else owner.base
@@ -176,7 +176,7 @@ def test_a_disk_that_fills_is_explained():
 
 
 def test_ctrl_c_is_not_lost_while_files_are_deleted(monkeypatch):
-    monkeypatch.setattr(Filed, "discard", lambda _: signal.default_int_handler(2, None))
+    monkeypatch.setattr(StoredFile, "discard", lambda _: signal.default_int_handler(2, None))
     with pytest.raises(KeyboardInterrupt), on_disk() as backend:
         backend.partition(steps.make, [0], 1)
 

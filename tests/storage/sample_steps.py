@@ -1,7 +1,11 @@
-"""Steps for the tests of sites. Workers import them, so they have a module of their own."""
+"""Steps for the tests of backends and pools. Workers import them from here."""
 
 import os
+import resource
+import select
 import signal
+import sys
+import threading
 import time
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
@@ -40,7 +44,7 @@ def rows(part):
     return part.rows + 0
 
 
-def shelve(number, store):
+def put_in_store(number, store):
     return store.put({"numbers": np.arange(10) + 10 * number})
 
 
@@ -90,11 +94,73 @@ def die(_):
 
 
 def die_while_answering(_):
+    """Dies in the write to the pipe, and leaves half a message wherever a real kill could."""
+
     def send_a_part(connection, data):
-        os.write(connection.fileno(), len(data).to_bytes(4, "big") + data[:5])
+        if 4 + len(data) > select.PIPE_BUF:  # shorter writes are atomic
+            os.write(connection.fileno(), len(data).to_bytes(4, "big") + data[:5])
         die(None)
 
     Connection._send_bytes = send_a_part
+    return np.ones(100_000)
+
+
+def die_while_refusing(_):
+    die_while_answering(None)
+    raise InputError("a long message " * 10_000)
+
+
+class _FatalToPickle:
+    def __reduce__(self):
+        die(None)
+
+
+def die_while_saving(_):
+    return np.ones(100_000), _FatalToPickle()
+
+
+def die_soon(delay):
+    """Gives a large answer, and is killed at some moment from now on."""
+    threading.Timer(delay, die, [None]).start()
+    return np.ones(2_000_000)
+
+
+def end_with(code):
+    """A negative code is a signal."""
+    if code < 0:
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        os.kill(os.getpid(), -code)
+    os._exit(code)
+
+
+def limit_files_and_answer(size):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    return np.ones(size)
+
+
+class _HardToRebuild(Exception):
+    def __init__(self, first, second):
+        super().__init__(f"{first} and {second}")
+
+
+def fail_oddly(_):
+    raise _HardToRebuild("this", "that")
+
+
+def leak_limit(_):
+    return sys.modules["joblib.externals.loky.process_executor"]._MAX_MEMORY_LEAK_SIZE
+
+
+def blocked_signals(_):
+    return signal.pthread_sigmask(signal.SIG_BLOCK, [])
+
+
+def compute_and_sign(task):
+    """A campaign's work, which leaves a file that names its process's main module."""
+    from selfcal_cli.campaign.work import compute
+
+    Path(f"worker-{os.getpid()}").write_text(sys.modules["__main__"].__spec__.name)
+    return compute(task)
 
 
 def die_once(part, marker):

@@ -10,15 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from execution import site_steps as steps
-from execution.dask_cluster import Cluster, until
 from helpers import COMMAND, assert_same_numbers, refusal, run
+from storage import sample_steps as steps
+from workers.dask_cluster import Cluster, until
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.storage.backends import open_backend
 from selfcal_cli.storage.memory import MemoryBackend
-from selfcal_cli.workers import choice as workers
-from selfcal_cli.workers import dask_pool
+from selfcal_cli.workers import choice, dask_pool
 
 SCAN = ["scan", "level1", "--set=sky.sources_per_field=15", "--set=realizations=300"]
 SIZES = pytest.mark.parametrize("needed_bytes", [None, 0], ids=["small", "large"])
@@ -41,7 +40,7 @@ def empty(tmp_path_factory):
 
 
 def on(cluster, needed_bytes=None, **options):
-    chosen = workers.Workers(dask=cluster.address)
+    chosen = choice.Workers(dask=cluster.address)
     return open_backend(chosen, scratch=Path("scratch"), needed_bytes=needed_bytes, **options)
 
 
@@ -65,10 +64,10 @@ def test_a_campaign_gives_the_local_numbers(cluster):
 
 
 @SIZES
-def test_a_site_gives_the_local_numbers(cluster, needed_bytes):
+def test_a_backend_gives_the_local_numbers(cluster, needed_bytes):
     with on(cluster, needed_bytes) as backend:
         assert steps.passes(backend).tobytes() == steps.passes(MemoryBackend()).tobytes()
-        pieces = list(backend.run(steps.shelve, range(3), backend.store))
+        pieces = list(backend.run(steps.put_in_store, range(3), backend.store))
         columns, _ = backend.partition(steps.gather, [1, 4], pieces)
         assert np.array_equal(list(columns.map(steps.same)), [[1, 11, 21], [4, 14, 24]])
         assert list(backend.run(steps.blas_threads, [0])) == [{1}]
@@ -153,7 +152,7 @@ def test_workers_that_paused_for_lack_of_memory(cluster, monkeypatch):
         client.run(steps.pause_at, 1e-6)
         try:
             until(lambda: not client.sync(client.scheduler.ncores_running))
-            monkeypatch.setattr(dask_pool, "PATIENCE", 0)
+            monkeypatch.setattr(dask_pool, "REPLACEMENT_TIMEOUT", 0)
             with pytest.raises(InputError, match="paused for lack of memory"):
                 list(backend.run(steps.process, [0]))
         finally:
@@ -162,7 +161,7 @@ def test_workers_that_paused_for_lack_of_memory(cluster, monkeypatch):
 
 
 def test_no_workers_and_then_a_single_thread_that_runs_out_of_memory(empty, monkeypatch):
-    monkeypatch.setattr(dask_pool, "FIRST_WORKER", 0)
+    monkeypatch.setattr(dask_pool, "FIRST_WORKER_TIMEOUT", 0)
     assert "has no workers" in refusal(*SCAN, "--dask", empty.address)
     empty.add_workers(1, "--memory-limit=400MB")
     with on(empty) as backend:
@@ -173,7 +172,7 @@ def test_no_workers_and_then_a_single_thread_that_runs_out_of_memory(empty, monk
 
 def test_the_last_worker_leaves_and_then_the_scheduler(empty, monkeypatch):
     empty.add_workers(1, "--no-nanny")
-    monkeypatch.setattr(dask_pool, "PATIENCE", 0)
+    monkeypatch.setattr(dask_pool, "REPLACEMENT_TIMEOUT", 0)
     with on(empty) as backend, empty.client() as client:
         client.retire_workers(list(client.nthreads()), close_workers=True)
         with pytest.raises(InputError, match="has no workers"):
@@ -201,12 +200,12 @@ def test_a_scheduler_with_certificates(tmp_path_factory):
 
 
 def test_a_server_that_never_speaks(monkeypatch):
-    monkeypatch.setattr(dask_pool, "CONNECTING", 0.5)
+    monkeypatch.setattr(dask_pool, "CONNECT_TIMEOUT", 0.5)
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"tcp://127.0.0.1:{server.getsockname()[1]}"
         assert "no Dask scheduler answers" in refusal(*SCAN, "--dask", address)
 
 
 def test_dask_without_its_extra_says_what_to_install(monkeypatch):
-    monkeypatch.setattr(workers, "find_spec", lambda name: None)
+    monkeypatch.setattr(choice, "find_spec", lambda name: None)
     assert "dask[distributed]" in run(*SCAN, "--dask", "ADDRESS", code=2).stderr
