@@ -25,7 +25,6 @@ from selfcal_cli.scenario import axes, build, cells
 from selfcal_cli.scenario.cells import Cell
 from selfcal_cli.scenario.document import Document
 from selfcal_cli.scenario.loader import Source
-from selfcal_cli.survey.clock import elapsed
 from selfcal_cli.survey.observing import noise_free
 from selfcal_cli.workers.choice import Workers
 from selfcal_cli.workers.pool import Pool
@@ -202,11 +201,12 @@ def _write_cell(writer: Writer, search: Search, answer: int | None, reason: str)
     for name, image in (("error", error), ("bias", bias)):
         writer.put(f"{prefix}forecast_{name}", image.astype(np.float32))
     met, run = search.trials[design.exposures]
+    elapsed = design.clock.elapsed(design.pattern, survey.pointings)
     return cell.labels | {
         "status": "ok" if answer else "out_of_reach",
         "exposures": answer or np.nan,
         "total_time": float(survey.pointings.time.sum()) if answer else np.nan,
-        "elapsed_hours": elapsed(design, survey.pointings) / 3600 if answer else np.nan,
+        "elapsed_hours": elapsed / 3600 if answer else np.nan,
         **share(met, run),
         "realizations": run,
         "reason": reason,

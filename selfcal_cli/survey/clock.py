@@ -1,15 +1,11 @@
 """When the exposures are taken: their visits, dates and overheads."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.survey.patterns import Pattern, Pointings, rotated
-
-if TYPE_CHECKING:
-    from selfcal_cli.survey.observing import Design
 
 DAY = 86_400.0  # seconds
 # Degrees, and the seconds that Roman takes to slew them and settle.
@@ -70,8 +66,7 @@ class Clock:
         seconds[order] = before - before[first_of_visit]
         return np.asarray(self.every * visit + seconds / DAY)
 
-
-def elapsed(design: "Design", pointings: Pointings) -> float:
-    """Seconds of observing, with the overheads and without the waits between visits."""
-    visit, _ = design.clock.deal(design.pattern, len(pointings.time))
-    return float(design.clock.durations(pointings, visit).sum())
+    def elapsed(self, pattern: Pattern, pointings: Pointings) -> float:
+        """Seconds of observing, with the overheads and without the waits between visits."""
+        visit, _ = self.deal(pattern, len(pointings.time))
+        return float(self.durations(pointings, visit).sum())

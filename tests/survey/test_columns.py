@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from selfcal_cli.scenario import build
-from selfcal_cli.survey.clock import elapsed
 from selfcal_cli.survey.observing import COLUMNS, columns_of, noise_free, simulate
 
 VISITS = "exposures.visits={count: 3, every: 30, turn: 40}"
@@ -57,7 +56,7 @@ def test_without_visits_the_exposures_follow_each_other():
     design = design_of("exposures={count: 3, time: 800, overhead: 64}")
     assert_allclose(design.values("date"), [0, 0.01, 0.02])
     assert not design.values("visit").any()
-    assert elapsed(design, design.pointings(0)) == 3 * 864
+    assert design.clock.elapsed(design.pattern, design.pointings(0)) == 3 * 864
 
 
 def test_visits_take_the_exposures_in_turn_and_each_turns_the_pattern():
@@ -93,7 +92,9 @@ def test_romans_overhead_follows_the_length_of_each_slew():
     write("p.csv", "x [deg],y [deg]\n0,0\n0.4,0\n0.4,0.6\n")
     exposures = "exposures={pointings: {file: p.csv}, time: 100, overhead: roman}"
     design = design_of("focal_plane.preset=roman-wfi", exposures)
-    assert elapsed(design, design.pointings(0)) == pytest.approx(300 + 39.3 + 45.9 + 18.9)
+    assert design.clock.elapsed(design.pattern, design.pointings(0)) == pytest.approx(
+        300 + 39.3 + 45.9 + 18.9
+    )
 
 
 def test_visits_that_outlast_their_interval_are_mentioned():
