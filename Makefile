@@ -3,8 +3,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # More than two cores' worth, since the tests of clusters mostly wait.
 SIDE_BY_SIDE = -q --numprocesses 3 --dist worksteal
+# The commits of 1.0.0 and 2.0.0. tests/compat/check_releases.py lists them too.
+RELEASES = 352261d 99caf1a
 
-.PHONY: demo test test-oldest bench pin docs
+.PHONY: demo test test-compat test-oldest bench pin docs
 
 demo: $(VENV)/installed
 	$(BIN)/selfcal scan quickstart --force -o demo/quickstart.h5
@@ -17,6 +19,10 @@ test: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/python -m compileall -q selfcal_cli
 	$(BIN)/pytest $(SIDE_BY_SIDE)
+
+# Each release against the checkout: its files must open, and its baselines hold.
+test-compat: $(VENV)/installed-dev $(RELEASES:%=.venv-releases/%/installed)
+	$(BIN)/pytest $(SIDE_BY_SIDE) tests/compat/check_releases.py
 
 # The tests again, with each dependency at its lower bound.
 test-oldest:
@@ -49,3 +55,11 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	@touch $@ $(VENV)/installed
+
+# A release runs on the checkout's dependencies, so that NumPy draws the same numbers for both.
+.venv-releases/%/installed: | $(VENV)/installed-dev
+	@git cat-file -e $* || { echo "Commit $* is missing: use a clone with all its history."; exit 1; }
+	rm -rf $(@D) && mkdir -p $(@D)
+	git archive --prefix=selfcal/ -o $(@D)/source.tar.gz $*
+	$(BIN)/pip install --quiet --no-deps --target $(@D) $(@D)/source.tar.gz
+	@touch $@
