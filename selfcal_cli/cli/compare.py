@@ -93,9 +93,9 @@ def compare(
             printing.tell("warning", [reason])
     if as_json:
         printing.print_json(output=baseline, summary=changes, verdict=verdict, passed=not changes)
+    elif changes:
+        click.echo(f"{terminal.text_table(views.changes_view(changes))}\n\n{verdict}")
     else:
-        click.echo(
-            f"{terminal.render(views.changes(changes))}\n\n{verdict}" if changes else verdict
-        )
+        click.echo(verdict)
     if changes:
         raise click.exceptions.Exit(1)

@@ -27,9 +27,9 @@ def fit(**given: Any) -> None:
     exposure and detector. It may be CSV, TSV, ECSV, FITS, HDF5, VOTable or Parquet. Exits 1 if
     the data do not determine the response.
     """
-    from selfcal_cli.cli.running import Request
+    from selfcal_cli.cli.running import RunOptions
 
-    request = Request(kind="fit", **given)
+    request = RunOptions(kind="fit", **given)
     if not request.has_tables:
         request.execute()
         return

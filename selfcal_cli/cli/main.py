@@ -76,10 +76,15 @@ def program() -> None:
     """
 
 
-def _stop(number: int, _: FrameType | None) -> None:
+def _raise_stopped(number: int, _: FrameType | None) -> None:
     # A scheduler may send several signals, and a later one must not cut short the clearing up.
     if not isinstance(sys.exception(), KeyboardInterrupt):
         raise _Stopped(number)
+
+
+def _skip_garbage_collection_at_exit() -> None:
+    """Python would search all that was imported: a fifth of the time of a small table's fit."""
+    gc.freeze()
 
 
 def main() -> None:
@@ -87,8 +92,8 @@ def main() -> None:
     os.environ.update(ONE_BLAS_THREAD)  # before NumPy loads
     for number in STOP_SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, _stop)
+            signal.signal(number, _raise_stopped)
     try:
         program(prog_name="selfcal")
     finally:
-        gc.freeze()  # spares the search for garbage among all that was imported, on the way out
+        _skip_garbage_collection_at_exit()

@@ -15,7 +15,7 @@ FILE = click.Path(path_type=Path, readable=False)
 ARGUMENTS = "selfcal.arguments"  # where the context keeps the command line
 
 
-def _shard(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int, int] | None:
+def _parse_shard(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)
@@ -26,7 +26,7 @@ def _shard(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int
     return int(match[1]), int(match[2])
 
 
-def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def _combine_options(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -43,7 +43,7 @@ settings = click.option(
     help="Override a scenario key; repeatable.",
 )
 force = click.option("--force", is_flag=True, help="Replace an existing output.")
-printing = together(
+printing = _combine_options(
     click.option("--quiet", "-q", is_flag=True, help="Print no progress or notes."),
     click.option(
         "--json", "as_json", is_flag=True, help="Print one JSON document in place of tables."
@@ -51,7 +51,7 @@ printing = together(
 )
 shard = click.option(
     "--shard",
-    callback=_shard,
+    callback=_parse_shard,
     metavar="I/N",
     help="Compute only share I of N, and do not assemble.",
 )
@@ -61,7 +61,7 @@ scratch = click.option(
     metavar="DIR",
     help="Where a large table is kept while it is fitted.  [default: the output's folder]",
 )
-running = together(
+running = _combine_options(
     click.option("--output", "-o", type=FILE, help="The result file.  [default: NAME-COMMAND.h5]"),
     settings,
     click.option(

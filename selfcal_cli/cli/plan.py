@@ -16,8 +16,8 @@ def plan(**given: Any) -> None:
     SCENARIO is a YAML file or a bundled name. Exits 1, with the reason, if no number will do.
     """
     from selfcal_cli.campaign import planning
-    from selfcal_cli.cli.running import Request
+    from selfcal_cli.cli.running import RunOptions
 
-    request = Request(kind="plan", **given)
+    request = RunOptions(kind="plan", **given)
     planning.plan(request.source, request.target, request.workers)
     request.show()

@@ -20,7 +20,7 @@ _ENSEMBLES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class RunOptions:
     """A command's parsed options."""
 
     kind: str
@@ -60,10 +60,11 @@ class Request:
     @property
     def has_tables(self) -> bool:
         """Whether the inputs are users' tables, and not a result file."""
-        if not self.inputs or (
-            (self.scenario is not None or self.settings) and self.source.checked().table.path
-        ):
-            return bool(self.inputs)
+        if not self.inputs:
+            return False
+        has_scenario = self.scenario is not None or bool(self.settings)
+        if has_scenario and self.source.checked().table.path:
+            return True  # it names a table within the file, which may even be a result
         found = [path for path in self.inputs if store.is_result(path)]
         if found and len(self.inputs) > 1:
             raise InputError(f"{found[0]}: is a selfcal result; fit it alone, without other inputs")

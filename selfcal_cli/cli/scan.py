@@ -16,6 +16,6 @@ def scan(**given: Any) -> None:
 
     SCENARIO is a YAML file or a bundled name. If a run is stopped, the same command resumes it.
     """
-    from selfcal_cli.cli.running import Request
+    from selfcal_cli.cli.running import RunOptions
 
-    Request(kind="scan", **given).execute()
+    RunOptions(kind="scan", **given).execute()

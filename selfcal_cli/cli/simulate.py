@@ -18,6 +18,6 @@ def simulate(**given: Any) -> None:
 
     SCENARIO is a YAML file or a bundled name. `selfcal fit` takes the result.
     """
-    from selfcal_cli.cli.running import Request
+    from selfcal_cli.cli.running import RunOptions
 
-    Request(kind="simulate", **given).execute()
+    RunOptions(kind="simulate", **given).execute()

@@ -49,18 +49,18 @@ def submit(
     time, memory and cpus.
     """
     from selfcal_cli.cli import printing
-    from selfcal_cli.cli.running import Request
-    from selfcal_cli.cli.submitting import prepare
+    from selfcal_cli.cli.running import RunOptions
+    from selfcal_cli.cli.submitting import prepare_submission
 
     name, *arguments = command[1:] if command[0] == "selfcal" and command[1:] else command
     root = context.find_root()
     assert isinstance(root.command, click.Group)
     if name not in COMMANDS:
         raise InputError(f"'{name}' cannot be submitted; submit takes {', '.join(COMMANDS)}")
-    request = Request(
+    request = RunOptions(
         kind=name, **root.command.commands[name].make_context(name, arguments, root).params
     )
-    submission, notes = prepare(request, scheduler, shards)
+    submission, notes = prepare_submission(request, scheduler, shards)
     output = request.target.path
     rows: list[dict[str, str]] = []
     if submission is None:

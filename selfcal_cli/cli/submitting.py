@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from selfcal_cli.campaign.submission import Submission
-from selfcal_cli.cli.running import Request
+from selfcal_cli.cli.running import RunOptions
 from selfcal_cli.errors import InputError
 from selfcal_cli.execution.schedulers import SCHEDULERS
 from selfcal_cli.files import check_output, refuse_overwrite, require_file
@@ -12,8 +12,8 @@ from selfcal_cli.scenario.document import files_of
 from selfcal_cli.scenario.loader import Source
 
 
-def prepare(
-    request: Request, scheduler: str, shards: int | None
+def prepare_submission(
+    request: RunOptions, scheduler: str, shards: int | None
 ) -> tuple[Submission | None, list[str]]:
     """The jobs, or None if the output is complete already; and notes for the user."""
     if request.shard or request.dask:
@@ -45,7 +45,7 @@ def prepare(
         command=request.kind,
         inputs=request.inputs,
         scenario=source.document,
-        # A simulate file names its own, which must stay equal.
+        # A simulate file records its scenario's files by name, and a copy would not match.
         copy_files=one_job or not request.inputs,
         options=["-j", str(jobs), *_table_options(request)],
         target=request.target,
@@ -54,7 +54,7 @@ def prepare(
     return submission, notes + submission.scheduler.notes()
 
 
-def _checked_for_one_job(request: Request) -> Source:
+def _checked_for_one_job(request: RunOptions) -> Source:
     source, target = request.source, request.target
     if request.kind == "plan":
         cells.cells(source.with_defaults({"requirement": {}}))
@@ -64,11 +64,15 @@ def _checked_for_one_job(request: Request) -> Source:
     for path in files:
         require_file(path)
     check_output(target.path, [*files, Path(source.origin)])
-    # Whether it holds this very run could take a reading of all the tables to tell.
+    # To know whether the output already holds this run, all the tables might have to be read.
     refuse_overwrite(target.path, force=target.force)
     return source
 
 
-def _table_options(request: Request) -> list[str]:
+def _table_options(request: RunOptions) -> list[str]:
     options = ["--scratch", str(request.scratch.absolute())] if request.scratch else []
-    return options + ["--full-covariance"] * request.full_covariance + ["--strict"] * request.strict
+    if request.full_covariance:
+        options.append("--full-covariance")
+    if request.strict:
+        options.append("--strict")
+    return options

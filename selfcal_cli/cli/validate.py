@@ -16,6 +16,6 @@ def validate(**given: Any) -> None:
 
     SCENARIO is a YAML file or a bundled name. Exits 1 if a test fails.
     """
-    from selfcal_cli.cli.running import Request
+    from selfcal_cli.cli.running import RunOptions
 
-    Request(kind="validate", **given).execute()
+    RunOptions(kind="validate", **given).execute()

@@ -1,1 +1,1 @@
-"""Where work runs: local workers, Dask, Slurm and LSF; its progress and its output."""
+"""What surrounds a run: its output file, its progress, and its Slurm or LSF jobs."""

@@ -8,7 +8,9 @@ from selfcal_cli.errors import InputError, brief
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|\\.|\S)+""")  # with its quotes, as it was written
 
 
-def set_apart(lines: Iterable[str], roles: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+def extract_options(
+    lines: Iterable[str], roles: Mapping[str, str]
+) -> tuple[dict[str, str], list[str]]:
     """The values of some options by their role, and the lines without those options.
 
     `roles` is keyed by patterns that match an option's name, and then a value if it is attached.
@@ -44,8 +46,11 @@ def _unquoted(word: str) -> str:
     return word[1:-1] if quoted else word
 
 
-def throttle(indices: str | None, shards: int | None) -> str:
-    """The '%K' of a user's own array, which may limit the tasks that run at once and no more."""
+def array_throttle(indices: str | None, shards: int | None) -> str:
+    """The '%K' of a user's array option, which limits how many tasks run at once.
+
+    That is all that the user may set: the indices must be those that --shards makes.
+    """
     if indices is None:
         return ""
     if shards is None:
@@ -59,8 +64,8 @@ def throttle(indices: str | None, shards: int | None) -> str:
     return match[1] or ""
 
 
-def ambiguous(time: str | None, unit: str) -> list[str]:
-    """Warn of a time in two parts, the first of which this scheduler reads in that unit."""
+def ambiguous_time_warnings(time: str | None, unit: str) -> list[str]:
+    """A warning for a time such as 12:00, whose 12 this scheduler reads in that unit."""
     match = re.fullmatch(r"(\d+):(\d+)", time or "")
     if not match:
         return []

@@ -1,4 +1,4 @@
-"""Whose output a file is: the header that records a run, and the rule against mixing runs."""
+"""A run's output: the header that says which run made it, and the rule against mixing runs."""
 
 import hashlib
 import json

@@ -22,7 +22,7 @@ def progress(
     done: int, total: int, work: float, *, quiet: bool
 ) -> Iterator[Callable[[int, float], None]]:
     """Yields `advance(realizations, cost)`. The time left goes by the cost, `work` in all."""
-    start, spent, log = time.monotonic(), 0.0, _Log()
+    start, spent, log = time.monotonic(), 0.0, _LogPacer()
     in_log = not sys.stderr.isatty()
     bar = _bar(total=1.0, bar_format=BAR, disable=quiet or in_log)
 
@@ -51,7 +51,7 @@ class Stage:
     """Shows what a long job is at. A job that ends within FIRST_LINE seconds shows nothing."""
 
     def __init__(self, quiet: bool) -> None:
-        self._quiet, self._log = quiet, _Log()
+        self._quiet, self._log = quiet, _LogPacer()
         self._shown_from = time.monotonic() + FIRST_LINE
         self._showing: tuple[str, float] | None = None
         self._bar: Any = None
@@ -84,7 +84,7 @@ class Stage:
         self._bar.update(done - self._bar.n)
 
 
-class _Log:
+class _LogPacer:
     """Paces the lines of a log."""
 
     def __init__(self) -> None:

@@ -42,7 +42,7 @@ class Scheduler(ABC):
     def __init__(self, cluster: Cluster) -> None:
         lines = [line.strip().removeprefix(self.marker) for line in cluster.directives]
         self.cluster = cluster
-        self.given, self.extra = directives.set_apart(lines, self.roles)
+        self.given, self.extra = directives.extract_options(lines, self.roles)
 
     @abstractmethod
     def options(self, job: Job) -> list[str]: ...
@@ -55,7 +55,7 @@ class Scheduler(ABC):
         return []
 
     def warnings(self) -> list[str]:
-        return directives.ambiguous(self.cluster.time, self.short_time_unit)
+        return directives.ambiguous_time_warnings(self.cluster.time, self.short_time_unit)
 
     def logs(self, folder: Path) -> Path:
         """The folder of the logs, for jobs that are submitted from this one."""
@@ -82,7 +82,7 @@ class Scheduler(ABC):
         return dict(os.environ)
 
     def submit(self, job: Job, script: Path) -> str:
-        """Hand over a script on standard input, and return its job's id."""
+        """Submit a script on standard input, and return its job's id."""
         with script.open("rb") as stream:
             done = subprocess.run(
                 self.arguments(job, script.parent),
@@ -118,7 +118,7 @@ class Slurm(Scheduler):
             "job-name": job.name,
             "array": self._array(job),
             "dependency": self._dependency(job),
-            "output": _quoted_if_spaced(self.given.get("log", job.log)),
+            "output": _in_quotes_if_spaced(self.given.get("log", job.log)),
             "open-mode": "append",  # a requeue would otherwise truncate the log
             "ntasks": 1,
             "cpus-per-task": cluster.cpus,
@@ -132,26 +132,31 @@ class Slurm(Scheduler):
     def _array(self, job: Job) -> str | None:
         if job.after:
             return None
-        throttle = directives.throttle(self.given.get("array"), job.shards)
+        throttle = directives.array_throttle(self.given.get("array"), job.shards)
         return f"1-{job.shards}{throttle}" if job.shards else None
 
     def _dependency(self, job: Job) -> str | None:
         theirs = self.given.get("dependency")
         if not job.after:
             return theirs
-        # A list of alternatives cannot be added to, but the array has waited for it.
+        # Slurm cannot mix "any of" (?) with "all of" (,). Such a dependency can be left out here,
+        # since the array that this job waits for has waited for it.
         ours = f"afterany:{job.after}"
         return f"{ours},{theirs}" if theirs and "?" not in theirs else ours
 
     def environment(self) -> dict[str, str]:
-        """Without the variables that would beat the script's own lines."""
+        """This process's variables, without those that would override the script's own lines."""
         cluster = self.cluster
-        beaten = ["ARRAY_INX", "OUTPUT", "ERROR", "OPEN_MODE", "JOB_NAME"]
-        beaten += ["PARTITION"] if cluster.queue else []
-        beaten += ["ACCOUNT"] if cluster.account else []
-        beaten += ["TIMELIMIT"] if cluster.time else []
-        beaten += ["MEM_PER_NODE", "MEM_PER_CPU", "MEM_PER_GPU"] if cluster.memory else []
-        dropped = {f"SBATCH_{name}" for name in beaten}
+        overriding = ["ARRAY_INX", "OUTPUT", "ERROR", "OPEN_MODE", "JOB_NAME"]
+        if cluster.queue:
+            overriding.append("PARTITION")
+        if cluster.account:
+            overriding.append("ACCOUNT")
+        if cluster.time:
+            overriding.append("TIMELIMIT")
+        if cluster.memory:
+            overriding += ["MEM_PER_NODE", "MEM_PER_CPU", "MEM_PER_GPU"]
+        dropped = {f"SBATCH_{name}" for name in overriding}
         return {name: value for name, value in os.environ.items() if name not in dropped}
 
     # Slurm reads a log's whole path as a pattern, folder included, and a job whose log cannot be
@@ -185,29 +190,29 @@ class Lsf(Scheduler):
     def options(self, job: Job) -> list[str]:
         cluster, dependency = self.cluster, self._dependency(job)
         options = [
-            ("-J", _quoted(self._name(job))),
-            ("-w", dependency and _quoted(dependency)),
-            ("-o", _quoted_if_spaced(self.given.get("log", job.log))),
+            ("-J", _in_quotes(self._name(job))),
+            ("-w", dependency and _in_quotes(dependency)),
+            ("-o", _in_quotes_if_spaced(self.given.get("log", job.log))),
             ("-n", cluster.cpus),
             ("-R", '"span[hosts=1]"' if cluster.cpus > 1 else None),
             ("-q", cluster.queue),
             ("-P", cluster.account),
             ("-W", cluster.time and directives.hours_and_minutes(cluster.time)),
             ("-M", cluster.memory),  # this only limits memory; rusage reserves it
-            ("-R", f'"rusage[mem={cluster.memory}]"' if self._reserves() else None),
+            ("-R", f'"rusage[mem={cluster.memory}]"' if self._reserves_memory() else None),
         ]
         return [f"{name} {value}" for name, value in options if value] + self.extra
 
     def notes(self) -> list[str]:
-        if not self._reserves():
+        if not self._reserves_memory():
             return []
         return [
             f"cluster.memory: {self.cluster.memory} goes to -M and rusage[mem] as it is; your site "
             "decides its unit, and whether it counts for each job or each cpu"
         ]
 
-    def _reserves(self) -> bool:
-        """Unless the user does so, since LSF refuses a resource that is reserved twice."""
+    def _reserves_memory(self) -> bool:
+        """Whether to reserve memory. Not if the user does: LSF refuses a second reservation."""
         theirs = any(re.search(r"rusage\[[^\]]*\bmem\s*=", line) for line in self.extra)
         return bool(self.cluster.memory) and not theirs
 
@@ -216,7 +221,9 @@ class Lsf(Scheduler):
         name, bracket, indices = self.given.get("name", job.name).partition("[")
         if job.after:
             return f"{name}-final" if "name" in self.given else name
-        throttle = directives.throttle(indices.replace("]", "") if bracket else None, job.shards)
+        throttle = directives.array_throttle(
+            indices.replace("]", "") if bracket else None, job.shards
+        )
         return f"{name}[1-{job.shards}]{throttle}" if job.shards else name
 
     def _dependency(self, job: Job) -> str | None:
@@ -226,12 +233,12 @@ class Lsf(Scheduler):
         return f"ended({job.after}) && ({theirs})" if theirs else f"ended({job.after})"
 
 
-def _quoted(text: str) -> str:
+def _in_quotes(text: str) -> str:
     return f"'{text}'" if '"' in text else f'"{text}"'
 
 
-def _quoted_if_spaced(text: str) -> str:
-    return _quoted(text) if " " in text else text
+def _in_quotes_if_spaced(text: str) -> str:
+    return _in_quotes(text) if " " in text else text
 
 
 SCHEDULERS: dict[str, type[Scheduler]] = {"slurm": Slurm, "lsf": Lsf}

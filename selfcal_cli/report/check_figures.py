@@ -5,7 +5,7 @@ import numpy as np
 from selfcal_cli.model.arrays import Array, Floats
 from selfcal_cli.report import drawing
 from selfcal_cli.report.drawing import BLUE, COLOURS, Plot
-from selfcal_cli.report.maps import Field, largest
+from selfcal_cli.report.maps import Field, largest_size
 
 
 def weak_mode_plot(mode: Floats, factor: float, field: Field, name: str, about: str) -> Plot:
@@ -13,10 +13,10 @@ def weak_mode_plot(mode: Floats, factor: float, field: Field, name: str, about: 
     seen = mode[np.isfinite(mode)]
     if len(seen) and np.ptp(seen):
         pattern = mode - seen.mean()
-        field.draw(ax, pattern / largest(pattern), "the mode, over its peak", diverging=True)
+        field.draw(ax, pattern / largest_size(pattern), "the mode, over its peak", diverging=True)
     else:
         field.axes(ax)
-        drawing.nothing(ax, "it has no pattern over the field")
+        drawing.say_why_empty(ax, "it has no pattern over the field")
     ax.set_title(f"the weakest mode: amplified {factor:.0f} times")
     caption = (
         f"The pattern that the dithers hold least: {about}. An error that is not noise can grow "

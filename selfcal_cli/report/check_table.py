@@ -18,29 +18,32 @@ STYLE = """
 """
 
 
-def render(checks: Sequence[Row], fits: Sequence[Row]) -> str:
-    """The failures first, the largest on top."""
+def checks_html(checks: Sequence[Row], fits: Sequence[Row]) -> str:
+    """The table of checks, with the failures first and the largest of those on top."""
     if not checks:
         return ""
     grouped = "by" in fits[0]
     rows = []
-    for check in sorted(checks, key=_order):
+    for check in sorted(checks, key=_failures_first):
         result = "<td>pass</td>" if check["passed"] else "<td><b>FAIL</b></td>"
-        names = [*[fits[check["realization"]].get("by")] * grouped, check["name"]]
+        names = [check["name"]]
+        if grouped:
+            names.insert(0, fits[check["realization"]]["by"])
         numbers = (100 * check["size"], check["p_value"])
         line = " ".join(f"--set {shlex.quote(setting)}" for setting in check["remedy"])
         paste = f"<code>{escape(line)}</code>" if line else ""
         cells = [
             result,
             *(f'<td class="text">{escape(str(name))}</td>' for name in names),
-            *(f"<td>{_number(number)}</td>" for number in numbers),
+            *(f"<td>{_short_number(number)}</td>" for number in numbers),
             f'<td class="text advice">{escape(check["advice"])}{paste}</td>',
         ]
         rows.append(
             ("<tr>" if check["passed"] else '<tr class="failed">') + "".join(cells) + "</tr>"
         )
+    group_head = '<th class="text">by</th>' if grouped else ""
     head = (
-        "<th>result</th>" + '<th class="text">by</th>' * grouped + '<th class="text">check</th>'
+        f'<th>result</th>{group_head}<th class="text">check</th>'
         '<th>size %</th><th>p</th><th class="text">advice, and the line to paste</th>'
     )
     body = "\n".join(rows)
@@ -53,17 +56,17 @@ def render(checks: Sequence[Row], fits: Sequence[Row]) -> str:
 
 
 def is_repeated(warning: str, checks: Sequence[Row]) -> bool:
-    """Whether a warning only says what the table does."""
+    """Whether a warning is about a failed check, which the table shows already."""
     return "check failed: " in warning and any(
         f"check failed: {check['name']}" in warning for check in checks if not check["passed"]
     )
 
 
-def _order(check: Row) -> tuple[bool, float]:
+def _failures_first(check: Row) -> tuple[bool, float]:
     return check["passed"], -check["size"] if math.isfinite(check["size"]) else 0.0
 
 
-def _number(value: float) -> str:
+def _short_number(value: float) -> str:
     if not math.isfinite(value):
         return MISSING
     return f"{value:.0f}" if value >= 10 else f"{value:.2g}"

@@ -69,10 +69,21 @@ def mixed_panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
     return figure, axes
 
 
-def text(words: object, width: int = 40) -> str:
-    """A user's text, as a label."""
+def short_label(words: object, width: int = 40) -> str:
+    """A user's text on one line, cut to this width."""
     words = printable(str(words)).replace("\n", " ")
     return words if len(words) <= width else words[: width - 1] + "…"
+
+
+def column_value(value: float, scale: float | None) -> str:
+    """A pivot, say, rounded to three digits of its column's scale: 0.812, but a date as 60187.
+
+    A value that is short already, as one that a user chose is, stays as it is.
+    """
+    if scale and float(f"{value:.4g}") != value:
+        decimals = max(2 - math.floor(math.log10(abs(scale))), 0)
+        value = round(value, decimals) + 0.0  # adding zero turns -0 into 0
+    return f"{value:.12g}"
 
 
 def legend(figure: Figure, axes: list[Axes]) -> None:
@@ -104,22 +115,22 @@ def log_ticks(axis: Axis, decades: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def spaced(count: int, most: int) -> Ints:
+def spaced_indices(count: int, most: int) -> Ints:
     """At most so many indices below `count`, evenly from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def band(ax: Axes, x: Floats, y: Floats, error: Floats, colour: str, label: str) -> None:
+def curve_with_band(ax: Axes, x: Floats, y: Floats, error: Floats, colour: str, label: str) -> None:
     ax.plot(x, y, color=colour, lw=1.2, label=label or None)
     ax.fill_between(x, y - error, y + error, color=colour, alpha=0.18, lw=0)
 
 
 def named_points(ax: Axes, names: Array, values: Floats, errors: Floats, level: float = 0) -> None:
-    """Values about a level. Where error bars would merge, a line gives the errors' size."""
+    """Values about a level. If they are too many for error bars, lines show the median error."""
     if len(values) <= MAX_ERROR_BARS:
         ax.errorbar(np.arange(len(values)), values, errors, fmt="o", ms=3, lw=1)
     else:
-        some = spaced(len(values), MAX_POINTS)
+        some = spaced_indices(len(values), MAX_POINTS)
         label = f"{len(some):,} of the {len(values):,}" if len(some) < len(values) else None
         ax.plot(some, values[some], ".", ms=2, mew=0, alpha=0.6, label=label, rasterized=True)
         typical = float(np.nanmedian(errors)) if np.isfinite(errors).any() else 0.0
@@ -131,7 +142,7 @@ def named_points(ax: Axes, names: Array, values: Floats, errors: Floats, level: 
 
 def name_ticks(ax: Axes, names: Array) -> None:
     ticks = np.arange(0, len(names), len(names) // 25 + 1)
-    shown = [text(name, 18) for name in decoded(names[ticks])]
+    shown = [short_label(name, 18) for name in decoded(names[ticks])]
     crowded = len(shown) * max(map(len, shown)) > 50
     ax.set_xticks(ticks, shown, rotation=90 if crowded else 0)
 
@@ -150,5 +161,5 @@ def pull_histogram(
     ax.set(xlabel=label, ylabel="number", title=title + moments)
 
 
-def nothing(ax: Axes, why: str = "no fit succeeded") -> None:
+def say_why_empty(ax: Axes, why: str = "no fit succeeded") -> None:
     ax.text(0.5, 0.5, why, ha="center", va="center", transform=ax.transAxes, color="#555555")

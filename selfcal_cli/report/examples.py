@@ -18,12 +18,12 @@ from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.level import Level
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.report import column_figures
-from selfcal_cli.report.column_figures import MAX_VALUES, Layer, column_plot
-from selfcal_cli.report.drawing import Plot, spaced
+from selfcal_cli.report.column_figures import MAX_VALUES, ResponseAtValue, column_plot
+from selfcal_cli.report.drawing import Plot, spaced_indices
 from selfcal_cli.report.maps import PIXELS, Field
 from selfcal_cli.report.scan_data import ScanData
 from selfcal_cli.report.survey_figures import response_plot, survey_plot, truth_plot
-from selfcal_cli.report.term_figures import Spans, term_plots
+from selfcal_cli.report.term_figures import ColumnRanges, term_plots
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import axes, cells
 from selfcal_cli.scenario.cells import Cell
@@ -32,6 +32,9 @@ from selfcal_cli.scenario.loader import Source
 from selfcal_cli.survey.observing import Survey, simulate
 
 MAX_EXAMPLES = 4
+OTHER_NUMPY = (
+    "the examples are drawn under another NumPy, and may differ from the run's realizations"
+)
 TRUTH_KEYS = {"seed", "focal_plane", "truth"}
 
 
@@ -57,27 +60,31 @@ class Example:
         return Field.of(self.cell.design.plane)
 
     @property
-    def spans(self) -> Spans:
+    def ranges(self) -> ColumnRanges:
         design = self.cell.design
         return {name: design.values(name) for name in design.available}
 
     def truth_plots(self) -> Iterator[Plot]:
         design, options = self.cell.design, self.cell.options
         image = true_image(design, options, PIXELS)
-        about = self.about + ", with its terms at their pivots" * bool(design.truth.terms)
+        about = self.about
+        if design.truth.terms:
+            about += ", with its terms at their pivots"
         yield truth_plot(image, self.field, f"truth{self.suffix}", about)
-        # To be drawn, the true terms pass for a fit's that have no error.
+        # term_plots draws a fit, so the true terms are wrapped as one with zero covariance.
         terms = tuple(FittedTerm(t, p, np.ones(t.size, bool), 0.0) for t, p in design.truth.terms)
         size = 1 + len(design.plane) + sum(each.term.size for each in terms)
         basis, joint = Basis("legendre", 0), np.broadcast_to(0.0, (size, size))
         response = FittedResponse(basis, np.ones(1), design.truth.gains, joint, terms)
         flat, name = Flat(response, options.frame), f"true-term-{{}}{self.suffix}"
-        yield from term_plots(flat, self.field, self.spans, name, "the truth")
+        yield from term_plots(flat, self.field, self.ranges, name, "the truth")
 
     def fit_plots(self) -> Iterator[Plot]:
-        """With a fit for each wavelength, the middle one stands for them."""
+        """The response and the terms. Of separate fits by wavelength, the middle one is drawn."""
         design, options, about = self.cell.design, self.cell.options, self.about
-        wavelength = design.values("wavelength")[design.bins // 2] if self._is_split else None
+        wavelength = (
+            design.values("wavelength")[design.bins // 2] if self._fits_each_wavelength else None
+        )
         result = self._fit_at(wavelength)
         if result.status != "ok":
             return
@@ -87,37 +94,42 @@ class Example:
         else:
             truth = self._truth_at(flat, wavelength, PIXELS)
             about += f", wavelength {wavelength:g} nm"
-        about += f", chi2 / Ndof = {result.chi2:.1f} / {result.ndof}{self._caveat}"
+        about += f", chi2 / Ndof = {result.chi2:.1f} / {result.ndof}{self._refine_note}"
         name = f"response{self.suffix}"
         yield response_plot(flat, self.field, truth, name, about, by_mean=options.by_mean)
-        yield from term_plots(flat, self.field, self.spans, f"term-{{}}{self.suffix}", about)
+        yield from term_plots(flat, self.field, self.ranges, f"term-{{}}{self.suffix}", about)
         yield from self.wavelength_plots()
 
     def wavelength_plots(self) -> Iterator[Plot]:
-        design, layers = self.cell.design, []
-        for number in spaced(design.bins, MAX_VALUES) if design.spectra else ():
+        design = self.cell.design
+        if not design.spectra:
+            return
+        layers = []
+        for number in spaced_indices(design.bins, MAX_VALUES):
             wavelength = design.values("wavelength")[number]
             result = self._fit_at(wavelength)
             if result.status == "ok":
                 flat = Flat(result.response, self.cell.options.frame)
                 truth = self._truth_at(flat, wavelength, column_figures.PIXELS)
-                layers.append(replace(Layer.of(flat, "wavelength", wavelength), truth=truth))
+                layers.append(
+                    replace(ResponseAtValue.of(flat, "wavelength", wavelength), truth=truth)
+                )
         if len(layers) > 1:
-            how = "a fit for each bin" if self._is_split else "one fit to all the bins"
+            how = "a fit for each bin" if self._fits_each_wavelength else "one fit to all the bins"
             about = (
-                f"{self.about}{self._caveat}, with {how}. A factor common to a wavelength goes "
-                "into the sources' spectra, so the truth is scaled to the fit at each."
+                f"{self.about}{self._refine_note}, with {how}. A factor common to a wavelength "
+                "goes into the sources' spectra, so the truth is scaled to the fit at each."
             )
             name = f"against-wavelength{self.suffix}"
             yield column_plot(layers, self.field, "wavelength [nm]", name, about)
 
     @property
-    def _is_split(self) -> bool:
+    def _fits_each_wavelength(self) -> bool:
         return bool(self.cell.scenario.fit.by and self.cell.design.spectra)
 
     @property
-    def _caveat(self) -> str:
-        return ", after fit.refine" * self.cell.scenario.fit.refine
+    def _refine_note(self) -> str:
+        return ", after fit.refine" if self.cell.scenario.fit.refine else ""
 
     def _fit(self, data: Observations) -> Fit:
         if self.cell.scenario.fit.refine:
@@ -129,13 +141,13 @@ class Example:
         return self._fit(self.survey.observations)
 
     def _fit_at(self, wavelength: float | None) -> Fit:
-        if not self._is_split:
+        if not self._fits_each_wavelength:
             return self._whole_fit
         data = self.survey.observations
         return self._fit(data[data.columns["wavelength"] == wavelength])
 
     def _truth_at(self, flat: Flat, wavelength: float, size: int) -> Floats:
-        """Its image, on the scale that the fit has at that wavelength."""
+        """The true response's image, on the scale that the fit has at that wavelength."""
         truth, options = self.cell.design.truth, self.cell.options
         level = Level.of("mean" if options.by_mean else "origin", options.frame)
         where = (level.places.x, level.places.y, level.places.detector)
@@ -148,18 +160,16 @@ class Example:
         return np.where(pixels.detector < 0, np.nan, image).reshape(size, size)
 
 
-def cell_again(
+def rebuild_cell(
     result: Result, labels: Document, document: Document, remarks: list[str]
 ) -> Cell | None:
-    """One of the result's cells, unless a file that its scenario names has moved."""
+    """One of the result's cells, or None and a remark if a file that it names has moved."""
     try:
         cell = replace(cells.cells(Source(document, str(result.path)))[0], labels=labels)
     except InputError as error:
         cell, remark = None, f"no example realization is drawn: {error}"
     else:
-        remark = (result.text("numpy_version") != np.__version__) * (
-            "the examples are drawn under another NumPy, and may differ from the run's realizations"
-        )
+        remark = OTHER_NUMPY if result.text("numpy_version") != np.__version__ else ""
     if remark and remark not in remarks:
         remarks.append(remark)
     return cell
@@ -171,11 +181,12 @@ def example_plots(result: Result, scan: ScanData | None, remarks: list[str]) -> 
     chosen = _best_cells(scan) if scan else [0]
     drawn: set[str] = set()
     for number, index in enumerate(chosen, 1):
-        cell = cell_again(result, *documents[index], remarks)
+        cell = rebuild_cell(result, *documents[index], remarks)
         if cell is None:
             continue
         good = scan.fits[index]["realization"] if scan else np.empty(0)
-        example = Example(cell, int(good[0]) if len(good) else 0, f"-{number}" * (len(chosen) > 1))
+        suffix = f"-{number}" if len(chosen) > 1 else ""
+        example = Example(cell, int(good[0]) if len(good) else 0, suffix)
         surveys, truth = (
             cell.scenario.model_dump_json(include=keys) for keys in (cells.SURVEY_KEYS, TRUTH_KEYS)
         )

@@ -27,13 +27,16 @@ INDEX = "index.html"
 def write_report(
     result: Result, folder: Path, *, pdf: bool = False, force: bool = False
 ) -> tuple[Path, list[str]]:
-    """Write the report, over an earlier one but nothing else. Returns its page and any remarks."""
+    """Write the report, and return its page and any remarks.
+
+    The files of an earlier report are replaced, and other files only with `force`.
+    """
     check_output(folder / INDEX, [result.path])
-    earlier = _earlier_report(folder)
+    earlier = _files_of_earlier_report(folder)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".tmp-", dir=folder) as name:
         scratch = Path(name)
-        remarks = _write(result, scratch, pdf=pdf)
+        remarks = _write_files(result, scratch, pdf=pdf)
         files = sorted(scratch.iterdir(), key=lambda file: file.name == INDEX)  # the page last
         for file in files:
             check_output(folder / file.name, [result.path])
@@ -49,7 +52,7 @@ def write_report(
     return folder / INDEX, remarks
 
 
-def _earlier_report(folder: Path) -> set[str]:
+def _files_of_earlier_report(folder: Path) -> set[str]:
     index = folder / INDEX
     text = index.read_text(encoding="utf-8", errors="replace") if index.exists() else ""
     if page.SIGNATURE not in text:
@@ -58,20 +61,21 @@ def _earlier_report(folder: Path) -> set[str]:
     return {INDEX, "summary.csv", "summary.tex"} | figures
 
 
-def _write(result: Result, folder: Path, *, pdf: bool) -> list[str]:
+def _write_files(result: Result, folder: Path, *, pdf: bool) -> list[str]:
     remarks: list[str] = []
     figures = []
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # users' labels, in any script
         for plot in plots(result, remarks):
-            for suffix in (".png", ".pdf")[: 1 + pdf]:
-                plot.figure.savefig(folder / (plot.name + suffix))
+            plot.figure.savefig(folder / f"{plot.name}.png")
+            if pdf:
+                plot.figure.savefig(folder / f"{plot.name}.pdf")
             figures.append((plot.name, plot.caption, (folder / f"{plot.name}.png").read_bytes()))
     summary, tables = result.summary, views(result)
     write_csv(folder / "summary.csv", list(summary[0]), (list(row.values()) for row in summary))
-    (folder / "summary.tex").write_text("\n".join(map(latex.render, tables)), encoding="utf-8")
+    (folder / "summary.tex").write_text("\n".join(map(latex.latex_table, tables)), encoding="utf-8")
     (folder / INDEX).write_text(
-        page.render(result, tables, figures, remarks), encoding="utf-8", errors="replace"
+        page.page_html(result, tables, figures, remarks), encoding="utf-8", errors="replace"
     )
     return remarks
 

@@ -19,7 +19,7 @@ _ESCAPES = str.maketrans(
 )
 
 
-def render(view: View) -> str:
+def latex_table(view: View) -> str:
     """A tabular, ready for \\input."""
     columns = view.keys + view.columns
     heads = [[column.group for column in columns], [column.title for column in columns]]
@@ -28,14 +28,14 @@ def render(view: View) -> str:
         f"% {view.title}",
         "\\begin{tabular}{" + "".join("l" if c.is_text else "r" for c in columns) + "}",
         r"\hline",
-        *(_row(head) for head in heads if any(head)),
+        *(_latex_row(head) for head in heads if any(head)),
         r"\hline",
-        *(_row(list(row)) for row in body),
+        *(_latex_row(list(row)) for row in body),
         r"\hline",
         r"\end{tabular}",
     ]
     return "\n".join(lines) + "\n"
 
 
-def _row(cells: list[str]) -> str:
+def _latex_row(cells: list[str]) -> str:
     return " & ".join(printable(cell).translate(_ESCAPES) for cell in cells) + r" \\"

@@ -13,11 +13,12 @@ from selfcal_cli.model.arrays import Array, Floats
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.focal_plane import FocalPlane
 from selfcal_cli.model.frame import Frame
-from selfcal_cli.report.drawing import NO_DATA, text
+from selfcal_cli.report.drawing import NO_DATA, short_label
 
 PIXELS = 240
 MAX_NAMED_DETECTORS = 36
-# Places to follow along a column: quantiles of a pattern, and colours that keep the convention.
+# Three places on a map at which curves are drawn: where its values are high, middling and low.
+# Each has that quantile, and a colour like the map's there.
 PROBES = {"A": (0.95, "#b2182b"), "B": (0.5, "#4d4d4d"), "C": (0.05, "#2166ac")}
 
 
@@ -44,7 +45,7 @@ class Field:
             extent, across = plane.extent * np.abs(np.diff(extent)) / sides, ", across the mosaic"
         width, height = np.abs(np.diff(extent)[:, 0])
         shape = cls.of(plane).shape if len(plane) > 1 else float(np.clip(height / width, 0.4, 2.5))
-        x, y = (text(columns.get(axis, axis), 24) + across for axis in "xy")
+        x, y = (short_label(columns.get(axis, axis), 24) + across for axis in "xy")
         return cls(extent, shape, (x, y))
 
     def positions(self, x: Floats, y: Floats) -> Floats:
@@ -70,7 +71,7 @@ class Field:
         """An image, grey where it is NaN. A diverging one is centred on zero."""
         bounds: dict[str, Any] = {}
         if diverging:
-            limit = limit or largest(image) or 1.0
+            limit = limit or largest_size(image) or 1.0
             bounds = {"vmin": -limit, "vmax": limit}
         colours = colormaps["RdBu_r" if diverging else "viridis"].with_extremes(bad=NO_DATA)
         (left, right), (bottom, top) = self.extent
@@ -79,7 +80,7 @@ class Field:
             image, colours, origin="lower", extent=extent, interpolation="nearest", **bounds
         )
         self.axes(ax)
-        beyond = limit is not None and largest(image) > limit
+        beyond = limit is not None and largest_size(image) > limit
         ax.figure.colorbar(shown, ax=ax, label=label, extend="both" if beyond else "neither")
 
     def mark(self, ax: Axes, names: Sequence[str], x: Floats, y: Floats) -> None:
@@ -91,15 +92,17 @@ class Field:
     def name_detectors(self, ax: Axes, frame: Frame) -> None:
         if frame.placed and 1 < len(frame.names) <= MAX_NAMED_DETECTORS:
             x, y = frame.plane.boxes.mean(axis=2).T
-            self.mark(ax, [text(name, 8) for name in frame.names], x, y)
+            self.mark(ax, [short_label(name, 8) for name in frame.names], x, y)
 
 
-def largest(values: Array) -> float:
-    """The largest finite size, or 0."""
+def largest_size(values: Array) -> float:
+    """The largest finite absolute value, or 0."""
     return float(np.abs(values[np.isfinite(values)]).max(initial=0))
 
 
-def images(flat: Flat, size: int, at: Mapping[str, Any] | None = None) -> tuple[Floats, Floats]:
+def response_images(
+    flat: Flat, size: int, at: Mapping[str, Any] | None = None
+) -> tuple[Floats, Floats]:
     """The response and its error; NaN in the gaps and beyond the outline of the sources."""
     response, error = flat.image(size, at)
     hidden = flat.extrapolated(*flat.pixels(size)[:2])
@@ -107,7 +110,7 @@ def images(flat: Flat, size: int, at: Mapping[str, Any] | None = None) -> tuple[
     return response, error
 
 
-def probes(pattern: Floats) -> list[int]:
+def probe_pixels(pattern: Floats) -> list[int]:
     """For each of PROBES, the index of its pixel in the flattened image."""
     seen = np.flatnonzero(np.isfinite(pattern))
     if not len(seen):

@@ -37,7 +37,7 @@ METHODS = {
 }
 
 
-def render(
+def page_html(
     result: Result,
     tables: Sequence[View],
     figures: Iterable[tuple[str, str, bytes]],
@@ -46,8 +46,11 @@ def render(
     """Verdict and summary first, scenario and versions last. A figure is (name, caption, PNG)."""
     title = escape(f"selfcal {result.kind}: {result.path.name}")
     checks = result.checks
-    doubted = any(not check["passed"] for check in checks)
-    style = " failed" if not result.passed else " warning" if doubted else ""
+    style = ""
+    if not result.passed:
+        style = " failed"
+    elif not all(check["passed"] for check in checks):
+        style = " warning"
     findings = [
         f"<li><b>{kind}:</b> {escape(text)}</li>"
         for kind, name in (("Problem", "problems"), ("Warning", "warnings"), ("Note", "notes"))
@@ -69,14 +72,14 @@ def render(
         f"<h1>{title}</h1>",
         f'<p class="verdict{style}">{escape(result.text("verdict"))}</p>',
         f"<p>{method}</p>" if method else "",
-        check_table.render(checks, result.summary),
+        check_table.checks_html(checks, result.summary),
         f"<ul>{''.join(findings)}</ul>" if findings else "",
-        _refined(result),
+        _refined_html(result),
         "<h2>Summary</h2>",
-        *map(_table, tables),
+        *map(_table_html, tables),
         "<h2>Figures</h2>",
         "<p>In every map, red is a higher response and blue a lower one.</p>",
-        *(_figure(*figure) for figure in figures),
+        *(_figure_html(*figure) for figure in figures),
         f"<h2>Scenario</h2>\n<pre>{escape(dump(scenario))}</pre>",
         "<h2>Command and versions</h2>",
         f"<pre>{escape(result.text('command'))}\n{escape(versions)}</pre>",
@@ -86,11 +89,11 @@ def render(
 
 
 def figure_names(page: str) -> list[str]:
-    """The figures of a page that `render` made."""
+    """The figures of a page that `page_html` made."""
     return re.findall(r'<figure id="([a-z0-9_.-]+)">', page)
 
 
-def _refined(result: Result) -> str:
+def _refined_html(result: Result) -> str:
     if not result.has("refined"):
         return ""
     return (
@@ -99,9 +102,10 @@ def _refined(result: Result) -> str:
     )
 
 
-def _figure(name: str, caption: str, png: bytes) -> str:
+def _figure_html(name: str, caption: str, png: bytes) -> str:
     data, text = base64.b64encode(png).decode(), escape(caption)
-    width = int.from_bytes(png[16:20]) * 2 // 3  # drawn at 150 dpi, shown at 100
+    pixels_across = int.from_bytes(png[16:20])  # where a PNG's header has its width
+    width = pixels_across * 2 // 3  # drawn at 150 dpi, shown at 100
     return (
         f'<figure id="{name}">'
         f'<img alt="{text}" width="{width}" src="data:image/png;base64,{data}">\n'
@@ -109,7 +113,7 @@ def _figure(name: str, caption: str, png: bytes) -> str:
     )
 
 
-def _table(view: View) -> str:
+def _table_html(view: View) -> str:
     columns = view.keys + view.columns
 
     def cell(tag: str, column: Column, text: str) -> str:

@@ -8,10 +8,10 @@ from matplotlib.ticker import MaxNLocator
 
 from selfcal_cli.model.arrays import Array, Row
 from selfcal_cli.report import drawing
-from selfcal_cli.report.drawing import RED, Plot, legend, panels, text
-from selfcal_cli.report.examples import Example, cell_again
+from selfcal_cli.report.drawing import RED, Plot, legend, panels, short_label
+from selfcal_cli.report.examples import Example, rebuild_cell
 from selfcal_cli.report.maps import Field
-from selfcal_cli.report.survey_figures import footprints
+from selfcal_cli.report.survey_figures import draw_footprints
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import axes, build
 from selfcal_cli.scenario.cells import describe
@@ -32,13 +32,13 @@ def plan_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
     )
     for index, (ax, scenario) in enumerate(zip(drawn, scenarios, strict=True)):
         assert scenario.requirement
-        _share(
+        _draw_shares(
             ax,
             result.read(result.cell(index) + "trials"),
             summary[index],
             scenario.requirement.confidence,
         )
-        ax.set_title(text(describe(documents[index][0]), 60))
+        ax.set_title(short_label(describe(documents[index][0]), 60))
     legend(figure, drawn)
     caption = (
         "The share of realizations that meet the requirement, with its 95% interval. A trial "
@@ -50,7 +50,7 @@ def plan_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
         prefix, plane = result.cell(index), build.focal_plane(scenario.focal_plane)
         table = result.read(prefix + "exposures")
         figure, (on_sky, error, bias) = drawing.mixed_panels(3, 3)
-        footprints(
+        draw_footprints(
             on_sky,
             plane,
             Pointings(table["xi"], table["eta"], np.radians(table["roll"]), table["time"]),
@@ -65,7 +65,7 @@ def plan_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
                 Field.of(plane).draw(ax, image, title, diverging=name == "bias")
             else:
                 Field.of(plane).axes(ax)
-                drawing.nothing(ax, "the fit is unconstrained")
+                drawing.say_why_empty(ax, "the fit is unconstrained")
             ax.set_title(f"forecast {name}")
         about = f" ({describe(labels)})" if labels else ""
         caption = (
@@ -77,11 +77,11 @@ def plan_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
         elif scenario.spectra or scenario.fit.terms:
             caption += " Columns such as the wavelength are at their pivots."
         yield Plot(f"forecast-{index}", caption, figure)
-        if scenario.spectra and (cell := cell_again(result, labels, document, remarks)):
+        if scenario.spectra and (cell := rebuild_cell(result, labels, document, remarks)):
             yield from Example(cell.with_exposures(len(table)), 0, f"-{index}").wavelength_plots()
 
 
-def _share(ax: Axes, trials: Array, row: Row, confidence: float) -> None:
+def _draw_shares(ax: Axes, trials: Array, row: Row, confidence: float) -> None:
     bars = 100 * np.array(
         [trials["share"] - trials["share_low"], trials["share_high"] - trials["share"]]
     )

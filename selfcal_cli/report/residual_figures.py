@@ -17,7 +17,7 @@ KINDS = {
 }
 
 
-def positions(rows: Array, field: Field) -> Figure:
+def positions_figure(rows: Array, field: Field) -> Figure:
     figure, (ax,) = drawing.map_panels(1, 4.6, 4.2)
     some = rows[:: len(rows) // MAX_POINTS + 1]
     x, y = field.positions(some["x"], some["y"])
@@ -27,7 +27,10 @@ def positions(rows: Array, field: Field) -> Figure:
 
 
 def residual_maps(rows: Array, without_response: Floats, field: Field) -> Figure:
-    """For used rows. A flat response expects counts in proportion to `without_response`."""
+    """Mean residuals of the used rows over the field, before and after calibration.
+
+    Before, the model is a source's best rate times `without_response`, such as the row's time.
+    """
     _, source, visits = np.unique(rows["source"], return_inverse=True, return_counts=True)
     weighted = without_response / rows["variance"]
     # A rate that has only one row leaves it no residual.
@@ -55,7 +58,7 @@ def residual_maps(rows: Array, without_response: Floats, field: Field) -> Figure
     return figure
 
 
-def residuals(rows: Array) -> Figure:
+def residuals_figure(rows: Array) -> Figure:
     figure, (scatter, histogram) = drawing.panels(2, size=(4.8, 3.4))
     rows = rows[np.isfinite(rows["pull"])]
     some = rows[rows["model"] > 0][:: len(rows) // MAX_POINTS + 1]

@@ -14,19 +14,20 @@ _FIELDS = [
     *("realization", "source", "detector", "x", "y", "time"),
     *("counts", "variance", "model", "pull", "used", "reason"),
 ]
-# Orders the rows within a source and hardly ever across two, so that even one source is bounded.
+# A row's key is its source's hash, plus this much of a hash of its own. That is too little to mix
+# sources, and lets a source with more than MAX_ROWS rows be sampled too.
 _ROW_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled:
-    """Some of `total` rows: whole sources, but for the one that the limit cuts through."""
+class RowSample:
+    """Some of `total` rows. Sources are whole, except the last if MAX_ROWS falls within it."""
 
     rows: Array
     total: int
 
     @classmethod
-    def of(cls, result: Result, fits: int) -> "Sampled":
+    def of(cls, result: Result, fits: int) -> "RowSample":
         """The rows of the first `fits` fits whose sources have the lowest hashes."""
         parts = [repack_fields(result.read("observations", slice(0))[_FIELDS])]
         keys: list[Floats] = [np.empty(0)]
@@ -39,31 +40,31 @@ class Sampled:
             parts.append(repack_fields(slab[index[key < bound]][_FIELDS]))
             keys.append(key[key < bound])
             if sum(map(len, keys)) > 2 * MAX_ROWS:
-                rows, lowest = _lowest(parts, keys)
+                rows, lowest = _rows_with_lowest_keys(parts, keys)
                 parts, keys, bound = [rows], [lowest], lowest.max()
-        return cls(_lowest(parts, keys)[0], total)
+        return cls(_rows_with_lowest_keys(parts, keys)[0], total)
 
     def of_fit(self, index: int, *, format_1: bool) -> Array:
         rows: Array = self.rows[self.rows["realization"] == index]
         if format_1:
-            rows["pull"] = _allowing_for_rates(rows)
+            rows["pull"] = _pulls_allowing_for_rates(rows)
         return rows
 
     @property
     def remark(self) -> str:
-        """Nothing, if it has all the rows."""
+        """Words for a caption that say how much was sampled; empty if every row was."""
         if len(self.rows) == self.total:
             return ""
         return f"a sample of whole sources, with {len(self.rows):,} of the {self.total:,} rows"
 
 
-def _lowest(parts: list[Array], keys: list[Floats]) -> tuple[Array, Floats]:
+def _rows_with_lowest_keys(parts: list[Array], keys: list[Floats]) -> tuple[Array, Floats]:
     key = np.concatenate(keys)
     kept = np.sort(key.argsort()[:MAX_ROWS])
     return np.concatenate(parts)[kept], key[kept]
 
 
-def _allowing_for_rates(rows: Array) -> Floats:
+def _pulls_allowing_for_rates(rows: Array) -> Floats:
     """The pulls as later formats store them; format 1 divided by the row's own error alone.
 
     With h a row's information on its source's rate over that of the used rows, the residual's

@@ -11,7 +11,7 @@ from selfcal_cli.analysis.metrics import uf_name
 from selfcal_cli.analysis.summary import solved
 from selfcal_cli.model.arrays import Array, Floats, Row
 from selfcal_cli.report import drawing
-from selfcal_cli.report.views import label, metric_title, metrics_of
+from selfcal_cli.report.views import axis_value, metric_title, metrics_of
 from selfcal_cli.results.store import Result
 
 DEGREE = "fit.degree"
@@ -27,7 +27,7 @@ UF_LINEAR_BELOW = 0.01  # percent; an unusable fraction is often exactly zero
 
 @dataclass(frozen=True, eq=False)
 class ScanData:
-    """`axes` are those with more than one value; `fits` has each cell's successful ones."""
+    """`axes` are those with more than one value; `fits` has each cell's successful fits."""
 
     rows: list[Row]
     fits: list[Array]
@@ -51,6 +51,11 @@ class ScanData:
         """The axes that are neither a size nor the degree, such as the level."""
         return [name for name in self.axes if name not in SIZES and name != DEGREE]
 
+    @property
+    def degree_axis(self) -> list[str]:
+        """The degree's axis, if the scan has one."""
+        return [name for name in self.axes if name == DEGREE]
+
     def groups(
         self, axes: Sequence[str], cells: Sequence[int] | None = None
     ) -> dict[str, list[int]]:
@@ -58,12 +63,12 @@ class ScanData:
         found: dict[tuple[Any, ...], list[int]] = {}
         for cell in range(len(self.rows)) if cells is None else cells:
             found.setdefault(tuple(self.rows[cell][name] for name in axes), []).append(cell)
-        return {
-            ", ".join(
-                f"{axis_title(n)} {label(v)}" for n, v in zip(axes, key, strict=True)
-            ): members
-            for key, members in found.items()
-        }
+        titled = {}
+        for values, members in found.items():
+            pairs = zip(axes, values, strict=True)
+            title = ", ".join(f"{axis_title(name)} {axis_value(value)}" for name, value in pairs)
+            titled[title] = members
+        return titled
 
     def values(self, axis: str) -> list[Any]:
         return list(dict.fromkeys(row[axis] for row in self.rows))

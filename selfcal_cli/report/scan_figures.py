@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.report import drawing
-from selfcal_cli.report.drawing import BLUE, COLOURS, Plot, legend, panels, text
-from selfcal_cli.report.scan_data import DEGREE, ScanData, axis_title
-from selfcal_cli.report.views import label, metric_title
+from selfcal_cli.report.drawing import BLUE, COLOURS, Plot, legend, panels, short_label
+from selfcal_cli.report.scan_data import ScanData, axis_title
+from selfcal_cli.report.views import axis_value, metric_title
 
 MAX_PANELS = 20
 MAX_TREND_PANELS = 4
@@ -28,7 +28,7 @@ def scan_plots(scan: ScanData, remarks: list[str]) -> Iterator[Plot]:
         yield Plot(
             "distributions", "Each metric over the realizations.", _distributions(scan, metrics)
         )
-    if len(scan.groups([*scan.others, *[DEGREE] * (DEGREE in scan.axes)])) > MAX_PANELS:
+    if len(scan.groups(scan.others + scan.degree_axis)) > MAX_PANELS:
         remarks.append(f"figures show at most {MAX_PANELS} panels; the summary has every cell")
     if scan.sizes:
         caption = (
@@ -44,7 +44,8 @@ def scan_plots(scan: ScanData, remarks: list[str]) -> Iterator[Plot]:
                 "The median and the 10-90% range of each metric against "
                 f"{axis_title(axis)}{pooled}."
             )
-            yield Plot(f"by-axis-{index + 1}", caption, _by_axis(scan, metrics, axis, rest * few))
+            figure = _by_axis(scan, metrics, axis, curves=rest if few else [])
+            yield Plot(f"by-axis-{index + 1}", caption, figure)
     if len(scan.axes) > 1:
         for metric in ("mad", "cad"):
             name = f"worst {metric_title(metric)} [%]"
@@ -61,7 +62,7 @@ def scan_plots(scan: ScanData, remarks: list[str]) -> Iterator[Plot]:
         yield Plot(f"{metric}-against-ndof", caption, _against_ndof(scan, metric))
 
 
-def _grid(
+def _panel_grid(
     scan: ScanData, axes: Sequence[str], size: tuple[float, float]
 ) -> tuple[Figure, dict[Axes, list[int]]]:
     """A panel for each combination of the axes, the last of which runs along the rows."""
@@ -71,15 +72,15 @@ def _grid(
     size = size if columns > 2 else (size[0] * 1.5, size[1] * 1.3)
     figure, drawn = panels(len(groups), columns, size, sharex=True, sharey=True)
     for ax, (title, _) in zip(drawn, groups, strict=True):
-        ax.set_title(_title(title))
+        ax.set_title(_panel_title(title))
     return figure, {ax: cells for ax, (_, cells) in zip(drawn, groups, strict=True)}
 
 
-def _title(words: str) -> str:
-    return fill(text(words, 90), 32)
+def _panel_title(words: str) -> str:
+    return fill(short_label(words, 90), 32)
 
 
-def _outer_labels(axes: Sequence[Axes]) -> None:
+def _keep_outer_labels(axes: Sequence[Axes]) -> None:
     for ax in axes:
         place = ax.get_subplotspec()
         assert place
@@ -93,7 +94,9 @@ def _outer_labels(axes: Sequence[Axes]) -> None:
 
 def _cell_map(scan: ScanData, column: str, name: str, *, log: bool) -> Figure:
     across, up = sorted(scan.axes, key=lambda axis: axis not in scan.sizes)[:2]
-    figure, grid = _grid(scan, [axis for axis in scan.axes if axis not in (across, up)], (2.6, 2.2))
+    figure, grid = _panel_grid(
+        scan, [axis for axis in scan.axes if axis not in (across, up)], (2.6, 2.2)
+    )
     xs, ys = scan.values(across), scan.values(up)
     values = 100 * np.array([row[column] for row in scan.rows])
     shown = values[values > 0]
@@ -106,36 +109,30 @@ def _cell_map(scan: ScanData, column: str, name: str, *, log: bool) -> Figure:
         drawn = ax.imshow(
             image, colours, norm, origin="lower", aspect="auto", interpolation="nearest"
         )
-        for (row, place), value in np.ndenumerate(
-            image if image.size <= MAX_LABELLED_CELLS else np.empty((0, 0))
-        ):
-            if np.isfinite(value):
-                ink = "k" if norm(value) > 0.55 else "w"
-                words = f"{value:.0f}" if value >= 10 else f"{value:.2g}"
-                size = 5.5 if len(grid) > 2 and len(xs) > 4 else 8
-                ax.text(
-                    place,
-                    row,
-                    words,
-                    ha="center",
-                    va="center",
-                    color=ink,
-                    size=size,
-                    in_layout=False,
-                )
+        if image.size <= MAX_LABELLED_CELLS:
+            _write_values(ax, image, norm, size=5.5 if len(grid) > 2 and len(xs) > 4 else 8)
         for set_ticks, names in ((ax.set_xticks, xs), (ax.set_yticks, ys)):
             ticks = range(0, len(names), len(names) // 10 + 1)
-            set_ticks(ticks, [text(label(names[n]), 14) for n in ticks])
-        ax.set(xlabel=text(axis_title(across)), ylabel=text(axis_title(up)))
-    _outer_labels(list(grid))
+            set_ticks(ticks, [short_label(axis_value(names[n]), 14) for n in ticks])
+        ax.set(xlabel=short_label(axis_title(across)), ylabel=short_label(axis_title(up)))
+    _keep_outer_labels(list(grid))
     bar = figure.colorbar(drawn, ax=list(grid), label=name, format="{x:g}", aspect=30)
     if isinstance(norm, LogNorm):
         drawing.log_ticks(bar.ax.yaxis, np.log10(shown.max() / shown.min()))
     return figure
 
 
+def _write_values(ax: Axes, image: Floats, norm: Normalize, size: float) -> None:
+    """Each pixel's value, in black on light colours and in white on dark ones."""
+    for (y, x), value in np.ndenumerate(image):
+        if np.isfinite(value):
+            ink = "k" if norm(float(value)) > 0.55 else "w"
+            words = f"{value:.0f}" if value >= 10 else f"{value:.2g}"
+            ax.text(x, y, words, ha="center", va="center", color=ink, size=size, in_layout=False)
+
+
 def _against_ndof(scan: ScanData, metric: str) -> Figure:
-    figure, grid = _grid(scan, [*scan.others, *[DEGREE] * (DEGREE in scan.axes)], (2.6, 2.2))
+    figure, grid = _panel_grid(scan, scan.others + scan.degree_axis, (2.6, 2.2))
     for ax, cells in grid.items():
         ndof = scan.pooled(cells, "ndof")
         some = slice(None, None, len(ndof) // 50_000 + 1)
@@ -152,11 +149,11 @@ def _against_ndof(scan: ScanData, metric: str) -> Figure:
         )
         ax.set_xlabel("Ndof")
         if not len(ndof):
-            drawing.nothing(ax)
+            drawing.say_why_empty(ax)
     for ax in grid:
         scan.metric_axis(ax, metric)
         _ndof_axis(scan, ax)
-    _outer_labels(list(grid))
+    _keep_outer_labels(list(grid))
     legend(figure, list(grid))
     return figure
 
@@ -176,24 +173,24 @@ def _trends(scan: ScanData, metrics: list[str]) -> Figure:
         )
     places = [(metric, *group) for metric in metrics for group in groups]
     for ax, (metric, title, cells) in zip(axes, places, strict=True):
-        for name, members in scan.groups([DEGREE] * (DEGREE in scan.axes), cells).items():
-            centres, (low, median, high) = _binned(
+        for name, members in scan.groups(scan.degree_axis, cells).items():
+            centres, (low, median, high) = _quantiles_by_ndof(
                 scan.pooled(members, "ndof"), scan.pooled(members, metric)
             )
             (line,) = ax.plot(centres, median, ".-", ms=3, label=name or "median and 10-90% band")
             ax.fill_between(centres, low, high, color=line.get_color(), alpha=0.15, lw=0)
-        ax.set(xlabel="Ndof", title=_title(title) if metric == metrics[0] else "")
+        ax.set(xlabel="Ndof", title=_panel_title(title) if metric == metrics[0] else "")
     for ax, (metric, *_) in zip(axes, places, strict=True):
         scan.metric_axis(ax, metric)
         _ndof_axis(scan, ax)
     if len(groups) > 1:
-        _outer_labels(axes)
+        _keep_outer_labels(axes)
     legend(figure, axes)
     return figure
 
 
-def _binned(ndof: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """The median Ndof and the BAND quantiles [3, bins], in logarithmic bins that hold enough."""
+def _quantiles_by_ndof(ndof: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The median Ndof and the BAND quantiles [3, bins], in logarithmic bins. Sparse bins go."""
     kept = (ndof > 0) & np.isfinite(values)
     bins, ndof, values = np.floor(6 * np.log10(ndof[kept])), ndof[kept], values[kept]
     members = [bins == number for number in np.unique(bins)]
@@ -229,7 +226,7 @@ def _by_axis(scan: ScanData, metrics: list[str], axis: str, curves: list[str]) -
                 ms=4,
                 lw=1,
                 capsize=2,
-                label=text(name, 70) or None,
+                label=short_label(name, 70) or None,
             )
         for place, step in enumerate(steps):
             if step not in fitted:
@@ -243,14 +240,15 @@ def _by_axis(scan: ScanData, metrics: list[str], axis: str, curves: list[str]) -
                     va="center",
                 )
         if not numeric:
-            names = [text(label(step), 18) for step in steps]
-            ax.set_xticks(range(len(steps)), names, rotation=90 * (len("".join(names)) > 30))
+            names = [short_label(axis_value(step), 18) for step in steps]
+            crowded = len("".join(names)) > 30
+            ax.set_xticks(range(len(steps)), names, rotation=90 if crowded else 0)
             ax.set_xlim(-0.5, len(steps) - 0.5)
         elif min(steps) > 0 and max(steps) > 30 * min(steps):
             drawing.log_scale(ax, "x")
         elif len(steps) <= 10:
             ax.set_xticks(steps)
-        ax.set_xlabel(text(axis_title(axis)))
+        ax.set_xlabel(short_label(axis_title(axis)))
         scan.metric_axis(ax, metric)
     legend(figure, axes)
     return figure
@@ -266,7 +264,7 @@ def _distributions(scan: ScanData, metrics: list[str]) -> Figure:
             ylabel="realizations",
         )
         if not len(values):
-            drawing.nothing(ax)
+            drawing.say_why_empty(ax)
             continue
         ax.hist(values, 30, color=BLUE, alpha=0.7)
         for words, value, style in scan.thresholds(name):

@@ -7,8 +7,17 @@ from matplotlib.collections import PolyCollection
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.focal_plane import FocalPlane
-from selfcal_cli.report.drawing import BLUE, MAX_POINTS, RED, Plot, legend, map_panels, text
-from selfcal_cli.report.maps import PIXELS, Field, images
+from selfcal_cli.report.drawing import (
+    BLUE,
+    MAX_POINTS,
+    RED,
+    Plot,
+    column_value,
+    legend,
+    map_panels,
+    short_label,
+)
+from selfcal_cli.report.maps import PIXELS, Field, response_images
 from selfcal_cli.survey.observing import Design, Survey
 from selfcal_cli.survey.patterns import Pointings, rotated
 
@@ -23,7 +32,7 @@ def survey_plot(design: Design, survey: Survey, name: str, about: str) -> Plot:
         * np.sqrt(sky.rate[some] / design.sky.bright_rate)
         * min(1, (1000 / max(len(sky.xi[some]), 1)) ** 0.7)
     )
-    scale = footprints(on_sky, design.plane, survey.pointings)
+    scale = draw_footprints(on_sky, design.plane, survey.pointings)
     on_sky.scatter(
         scale * sky.xi[some],
         scale * sky.eta[some],
@@ -56,7 +65,7 @@ def survey_plot(design: Design, survey: Survey, name: str, about: str) -> Plot:
     )
 
 
-def footprints(ax: Axes, plane: FocalPlane, pointings: Pointings) -> float:
+def draw_footprints(ax: Axes, plane: FocalPlane, pointings: Pointings) -> float:
     """Draw each exposure's outline and centre. Returns one sky unit on the axes' scale."""
     scale, unit = (plane.arcsec / 3600, "deg") if plane.arcsec else (1.0, "field half-widths")
     x, y = (np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) * plane.half_size[:, None])[:, None]
@@ -92,7 +101,7 @@ def response_plot(
     flat: Flat, field: Field, truth: Floats | None, name: str, about: str, *, by_mean: bool
 ) -> Plot:
     """f - 1 and its error and, if the truth is known, the residual in units of that error."""
-    response, error = images(flat, PIXELS)
+    response, error = response_images(flat, PIXELS)
     figure, axes = map_panels(3) if truth is not None else map_panels(2, 4.9, 3.6)
     field.draw(axes[0], 100 * (response - 1), "f − 1 [%]", diverging=True)
     field.draw(axes[1], 100 * error, "error of f [%]")
@@ -105,7 +114,9 @@ def response_plot(
             pulls = (response - truth) / error
         field.draw(axes[2], pulls, "(fit − truth) / error", diverging=True)
         axes[2].set_title("residual from the truth")
-    caption = f"The fitted response and its error: {about}. {_definition(flat, by_mean=by_mean)}"
+    caption = (
+        f"The fitted response and its error: {about}. {_normalisation_note(flat, by_mean=by_mean)}"
+    )
     if flat.hull is not None:
         caption += " Grey: no detector, or beyond the outline of the sources."
     if not flat.frame.placed:
@@ -113,8 +124,8 @@ def response_plot(
     return Plot(name, caption, figure)
 
 
-def _definition(flat: Flat, *, by_mean: bool) -> str:
-    """Where the response is 1, and what the map makes of the terms' columns."""
+def _normalisation_note(flat: Flat, *, by_mean: bool) -> str:
+    """Sentences that say where the response is 1, and at which values of columns it is drawn."""
     words = (
         "Its mean over the whole of the detectors is 1"
         if by_mean
@@ -123,9 +134,15 @@ def _definition(flat: Flat, *, by_mean: bool) -> str:
     if not by_mean and len(flat.frame.names) > 1:
         words += ", with the reference detector's gain,"
     words += " by definition."
-    pivots = [f"{text(name)} = {at:.6g}" for name, at in flat.needs.items() if at is not None]
+    recipes = [fitted.term.recipe for fitted in flat.response.terms]
+    scales = {r.times.column: r.times.scale for r in recipes if r.times and not r.times.period}
+    pivots = [
+        f"{short_label(name)} = {column_value(pivot, scales[name])}"
+        for name, pivot in flat.needs.items()
+        if pivot is not None
+    ]
     if pivots:
         words += f" It is drawn at {', '.join(pivots)}."
-    if others := [text(name) for name, at in flat.needs.items() if at is None]:
+    if others := [short_label(name) for name, at in flat.needs.items() if at is None]:
         words += f" Terms in {', '.join(others)} are averaged over their phases or groups."
     return words

@@ -12,12 +12,12 @@ from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.report import drawing, residual_figures
 from selfcal_cli.report.check_figures import reserve_plot, weak_mode_plot
-from selfcal_cli.report.column_figures import MAX_VALUES, Layer, column_plot
-from selfcal_cli.report.drawing import Plot, panels, spaced, text
+from selfcal_cli.report.column_figures import MAX_VALUES, ResponseAtValue, column_plot
+from selfcal_cli.report.drawing import Plot, panels, short_label, spaced_indices
 from selfcal_cli.report.maps import Field
-from selfcal_cli.report.sampling import Sampled
+from selfcal_cli.report.sampling import RowSample
 from selfcal_cli.report.survey_figures import response_plot
-from selfcal_cli.report.term_figures import Spans, span, span_caveat, term_plots
+from selfcal_cli.report.term_figures import ColumnRanges, column_steps, range_caveat, term_plots
 from selfcal_cli.results.store import Result
 
 MAX_FITS = 12
@@ -28,12 +28,12 @@ def table_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
     if len(fits) > MAX_FITS:
         remarks.append(f"figures are drawn for the first {MAX_FITS} of the {len(fits)} fits")
     field = Field.of_table(Frame.from_plain(result.value("frame")), result.value("columns"))
-    sample = Sampled.of(result, MAX_FITS)
+    sample = RowSample.of(result, MAX_FITS)
     if sample.remark:
         remarks.append(f"residuals are drawn for {sample.remark}")
     yield from _across_groups(result, field)
     for index, fit in enumerate(fits[:MAX_FITS]):
-        yield from _OneFit(result, index, fit, field, sample).plots()
+        yield from _FitFigures(result, index, fit, field, sample).plots()
 
 
 def _across_groups(result: Result, field: Field) -> Iterator[Plot]:
@@ -43,16 +43,18 @@ def _across_groups(result: Result, field: Field) -> Iterator[Plot]:
         return
     fits = result.read("fits")
     solved = np.flatnonzero(fits["status"] == b"ok")
-    values = _numbers(fits["by"][solved])
+    values = _numeric_labels(fits["by"][solved])
     if len(values) > 1:
-        chosen = values.argsort()[spaced(len(values), MAX_VALUES)]
-        layers = (Layer.of(result.flat(int(solved[n])), column, values[n]) for n in chosen)
+        chosen = values.argsort()[spaced_indices(len(values), MAX_VALUES)]
+        layers = (
+            ResponseAtValue.of(result.flat(int(solved[n])), column, values[n]) for n in chosen
+        )
         about = f"{len(chosen)} of the {len(fits)} separate fits, each normalised on its own."
         yield column_plot(layers, field, column, "against-groups", about)
 
 
-def _numbers(names: Array) -> Floats:
-    """Labels as numbers; none, unless all are."""
+def _numeric_labels(names: Array) -> Floats:
+    """The labels as numbers, or an empty array if any is not a number."""
     try:
         values = decoded(names).astype(float)
     except ValueError:
@@ -61,12 +63,12 @@ def _numbers(names: Array) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _OneFit:
+class _FitFigures:
     result: Result
     index: int
     summary: Row
     field: Field
-    sample: Sampled
+    sample: RowSample
 
     @cached_property
     def flat(self) -> Flat:
@@ -101,17 +103,17 @@ class _OneFit:
         status = self.summary["status"]
         if status != "ok":
             caption = f"Where the observations fall: {self.about_rows}. The fit is {status}."
-            figure = residual_figures.positions(self.rows, self.field)
+            figure = residual_figures.positions_figure(self.rows, self.field)
             yield Plot(self.name("observations"), caption, figure)
             return
         yield from self._response()
         yield from self._residuals()
         if len(bins := self.table("reserve")):
             yield reserve_plot(bins, self.name("reserve"), self.about)
-        if factors := _factors(self.flat, self.table("zero_points")):
+        if factors := _gains_and_zero_points(self.flat, self.table("zero_points")):
             caption = f"The fitted factors, with 1σ errors: {self.about}."
             yield Plot(self.name("gains-and-zero-points"), caption, factors)
-        if correlation := _correlation(self.flat):
+        if correlation := _correlation_figure(self.flat):
             caption = f"Correlations of the surface's coefficients and the gains: {self.about}."
             yield Plot(self.name("correlation"), caption, correlation)
 
@@ -126,28 +128,28 @@ class _OneFit:
             mode, factor = self.result.read("weak_mode", self.index), self.summary["amplification"]
             yield weak_mode_plot(mode, factor, field, self.name("weak-mode"), about)
 
-        spans = self._spans()
-        yield from term_plots(flat, field, spans, self.name("term-{}"), about)
-        for number, (column, (values, caveat)) in enumerate(self._columns(spans).items(), 1):
-            layers = (Layer.of(flat, column, value) for value in values)
+        ranges = self._ranges()
+        yield from term_plots(flat, field, ranges, self.name("term-{}"), about)
+        for number, (column, (values, caveat)) in enumerate(self._columns(ranges).items(), 1):
+            layers = (ResponseAtValue.of(flat, column, value) for value in values)
             words = f"{about}. Any other columns are at their pivots.{caveat}"
             yield column_plot(layers, field, column, self.name(f"against-column-{number}"), words)
 
-    def _columns(self, spans: Spans) -> dict[str, tuple[Floats, str]]:
+    def _columns(self, ranges: ColumnRanges) -> dict[str, tuple[Floats, str]]:
         """The numeric columns that the terms follow, each with values to draw and a caveat."""
         found: dict[str, tuple[Floats, str]] = {}
         for fitted in self.flat.response.terms:
             times, per = fitted.term.recipe.times, fitted.term.recipe.per
             if times and not times.period:
-                steps = (span(times, spans, MAX_VALUES), span_caveat(times, spans))
+                steps = (column_steps(times, ranges, MAX_VALUES), range_caveat(times, ranges))
                 found.setdefault(times.column, steps)
             elif not times and len(per) == 1 and per != ("detector",):
-                values = np.sort(_numbers(np.array(fitted.term.groups)))
+                values = np.sort(_numeric_labels(np.array(fitted.term.groups)))
                 if len(values):
-                    found[per[0]] = (values[spaced(len(values), MAX_VALUES)], "")
+                    found[per[0]] = (values[spaced_indices(len(values), MAX_VALUES)], "")
         return found
 
-    def _spans(self) -> Spans:
+    def _ranges(self) -> ColumnRanges:
         stored = self.result.value("ranges") if self.result.has("ranges") else {}
         return {name: np.array(ends) for name, ends in stored.items() if ends[0] < ends[1]}
 
@@ -173,10 +175,10 @@ class _OneFit:
             caption += f" Here the model's many parameters narrow that to about {width:.2f}."
         if self.summary["error_floor"]:
             caption += " Their errors include the floor."
-        yield Plot(self.name("residuals"), caption, residual_figures.residuals(self.rows))
+        yield Plot(self.name("residuals"), caption, residual_figures.residuals_figure(self.rows))
 
     def _pull_width(self) -> float:
-        """The pulls do not allow for the response and the zero points, which are fitted too."""
+        """The width to expect: below 1, since pulls ignore the fitted response and zero points."""
         parameters = np.count_nonzero(self.flat.response.covariance.diagonal())
         parameters += len(self.table("zero_points"))
         effective = parameters + sum(row["edf"] for row in self.table("terms"))
@@ -184,7 +186,7 @@ class _OneFit:
         return float(np.sqrt(ndof / (ndof + effective)))
 
 
-def _factors(flat: Flat, zero_points: Array) -> Figure | None:
+def _gains_and_zero_points(flat: Flat, zero_points: Array) -> Figure | None:
     response, sets = flat.response, []
     if response.gain_errors.any():
         names = np.array(flat.frame.names)
@@ -202,10 +204,10 @@ def _factors(flat: Flat, zero_points: Array) -> Figure | None:
     return figure
 
 
-def _correlation(flat: Flat) -> Figure | None:
+def _correlation_figure(flat: Flat) -> Figure | None:
     response = flat.response
     names = [f"q{n}" for n in range(response.basis.size)] + [
-        f"g {text(n, 10)}" for n in flat.frame.names
+        f"g {short_label(n, 10)}" for n in flat.frame.names
     ]
     errors = np.sqrt(np.abs(response.covariance.diagonal()))
     free = np.flatnonzero(errors > 0)

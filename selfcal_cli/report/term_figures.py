@@ -16,8 +16,8 @@ from selfcal_cli.model.fitted import FittedResponse, FittedTerm
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import Places
 from selfcal_cli.report import drawing
-from selfcal_cli.report.drawing import COLOURS, Plot, spaced, text
-from selfcal_cli.report.maps import PIXELS, PROBES, Field, largest, probes
+from selfcal_cli.report.drawing import COLOURS, Plot, column_value, short_label, spaced_indices
+from selfcal_cli.report.maps import PIXELS, PROBES, Field, largest_size, probe_pixels
 from selfcal_cli.scenario.parsing import inline
 
 CURVE_POINTS = 81
@@ -25,37 +25,42 @@ MAX_MAPPED_GROUPS = 3
 MAX_CURVES = 6
 EFFECT = "factor − 1 [%]"
 
-Spans = Mapping[str, Array]  # the values that some columns are known to take
+ColumnRanges = Mapping[str, Array]  # the values that some columns are known to take
 
 
-def span(times: Times, spans: Spans, count: int) -> Floats:
+def column_steps(times: Times, ranges: ColumnRanges, count: int) -> Floats:
     """Equal steps over a period, over a column's known range, or else over the term's scale."""
     if times.period:
         return np.linspace(0, times.period, count)
-    if times.column in spans:
-        return np.linspace(spans[times.column].min(), spans[times.column].max(), count)
+    if times.column in ranges:
+        return np.linspace(ranges[times.column].min(), ranges[times.column].max(), count)
     return np.asarray((times.pivot or 0.0) + (times.scale or 1.0) * np.linspace(-1, 1, count))
 
 
-def span_caveat(times: Times, spans: Spans) -> str:
-    if times.period or times.column in spans:
+def range_caveat(times: Times, ranges: ColumnRanges) -> str:
+    if times.period or times.column in ranges:
         return ""
     return " The range is even about the pivot, so on one side it may go beyond the rows."
 
 
 @dataclass(frozen=True, eq=False)
 class LoneTerm:
-    """A flat that is one term and nothing else. `values` are of its column; [NaN] without one."""
+    """A flat that is one term and nothing else.
+
+    `values` are those of its column at which to draw it, or [NaN] if it has no column.
+    """
 
     flat: Flat
     values: Floats
 
     @classmethod
-    def of(cls, flat: Flat, fitted: FittedTerm, covariance: Floats, spans: Spans) -> "LoneTerm":
+    def of(
+        cls, flat: Flat, fitted: FittedTerm, covariance: Floats, ranges: ColumnRanges
+    ) -> "LoneTerm":
         gains, times = np.ones(len(flat.frame.names)), fitted.term.recipe.times
         joint = np.pad(covariance, (1 + len(gains), 0))
         response = FittedResponse(Basis("legendre", 0), np.ones(1), gains, joint, (fitted,))
-        values = span(times, spans, CURVE_POINTS) if times else np.full(1, np.nan)
+        values = column_steps(times, ranges, CURVE_POINTS) if times else np.full(1, np.nan)
         return cls(replace(flat, response=response), values)
 
     @property
@@ -67,7 +72,7 @@ class LoneTerm:
         return bool(self.flat.response.term_errors.any())
 
     @cached_property
-    def _tiles(self) -> bool:
+    def _is_tiled_by_detector(self) -> bool:
         """Whether it has a copy for each detector, which one map can show side by side."""
         frame, per = self.flat.frame, self.term.recipe.per
         separable = all(name.count(labels.JOINT) == len(per) - 1 for name in self.term.groups)
@@ -75,15 +80,21 @@ class LoneTerm:
 
     @property
     def per(self) -> str:
-        """What its `groups` are values of."""
+        """The names of the columns whose values make its `groups`."""
         names = self.term.recipe.per
-        return ", ".join(name for name in names if not (self._tiles and name == "detector"))
+        return ", ".join(
+            name for name in names if not (self._is_tiled_by_detector and name == "detector")
+        )
 
     @cached_property
     def _grouping(self) -> tuple[list[str], Ints]:
-        """The groups to draw, and the term's own group (or -1) for each of them and detector."""
+        """The names of the groups to draw, and codes [those groups, detectors].
+
+        A code is the term's own group for that pair, or -1. The two kinds of group differ where
+        one map shows the copies of all the detectors.
+        """
         frame, own = self.flat.frame, self.term.groups or ("",)
-        if not self._tiles:
+        if not self._is_tiled_by_detector:
             return list(own), np.arange(len(own))[:, None].repeat(len(frame.names), axis=1)
         parts = np.array([name.split(labels.JOINT) for name in own])
         place = self.term.recipe.per.index("detector")
@@ -97,21 +108,21 @@ class LoneTerm:
 
     @property
     def groups(self) -> list[str]:
-        """One without a name, if it has none."""
+        """The groups to draw. A term without `per` has one, whose name is empty."""
         return self._grouping[0]
 
     def some_groups(self, most: int) -> list[int]:
-        """Evenly chosen among those that have rows."""
+        """Indices into `groups`, evenly chosen among those that have rows."""
         codes, supported = self._grouping[1], self.flat.response.terms[0].supported
         has_rows = np.asarray(supported.reshape(self.term.shape[0], -1).any(axis=1))
         seen = np.flatnonzero((has_rows[codes] & (codes >= 0)).any(axis=1))
-        return [int(seen[n]) for n in spaced(len(seen), most)] or [0]
+        return [int(seen[n]) for n in spaced_indices(len(seen), most)] or [0]
 
     @property
     def has_pattern(self) -> bool:
         recipe = self.term.recipe
         over_field = recipe.degree > 0 or recipe.cells != (1, 1)
-        return over_field or recipe.within == "detector" or self._tiles
+        return over_field or recipe.within == "detector" or self._is_tiled_by_detector
 
     def at(self, places: Places, value: Floats | float, group: Array | int) -> Floats:
         """The factor less 1 and its error in percent, shape [2, points]; NaN without rows."""
@@ -135,29 +146,36 @@ class LoneTerm:
     def describe(self, value: float | None = None, group: int | None = None) -> str:
         recipe, words = self.term.recipe, []
         if self.per and group is not None:
-            words.append(f"{text(self.per, 20)} {text(self.groups[group], 20)}")
+            words.append(f"{short_label(self.per, 20)} {short_label(self.groups[group], 20)}")
         if recipe.times and value is not None:
-            words.append(f"at {text(recipe.times.column, 20)} = {value:.6g}")
+            shown = column_value(value, recipe.times.period or recipe.times.scale)
+            words.append(f"at {short_label(recipe.times.column, 20)} = {shown}")
         return ", ".join(words)
 
 
-def term_plots(flat: Flat, field: Field, spans: Spans, name: str, about: str) -> Iterator[Plot]:
-    """Each one's number goes into `name`, since a user's name for a term may suit no file."""
+def term_plots(
+    flat: Flat, field: Field, ranges: ColumnRanges, name: str, about: str
+) -> Iterator[Plot]:
+    """A figure a term. Its number fills the {} in `name`: its own name may not suit a file."""
     response = flat.response
     start = len(response.covariance)
     for number, fitted in enumerate(response.terms, 1):
         own = slice(start, start + fitted.term.size)
-        lone = LoneTerm.of(flat, fitted, _covariance(response, own, fitted.term), spans)
-        figure = _patterns(lone, field) if lone.has_pattern else _curves(lone)
-        figure.suptitle(f"{'term' if lone.has_errors else 'true term'} {text(fitted.term.name)}")
-        yield Plot(name.format(number), _caption(lone, spans, about), figure)
+        lone = LoneTerm.of(flat, fitted, _term_covariance(response, own, fitted.term), ranges)
+        figure = _pattern_figure(lone, field) if lone.has_pattern else _curve_figure(lone)
+        figure.suptitle(
+            f"{'term' if lone.has_errors else 'true term'} {short_label(fitted.term.name)}"
+        )
+        yield Plot(name.format(number), _term_caption(lone, ranges, about), figure)
         start = own.stop
 
 
-def _covariance(response: FittedResponse, own: slice, term: Composed) -> Floats:
-    """Of a term's coefficients; given the surface and the gains, unless it has a column.
+def _term_covariance(response: FittedResponse, own: slice, term: Composed) -> Floats:
+    """The covariance of a term's coefficients, which are `own` in the joint one.
 
-    Such a term shares shapes with those, and its errors would otherwise be mostly its prior's.
+    A term without a column shares shapes with the surface and the gains, so its marginal errors
+    are mostly its prior's. It gets the conditional covariance with those held fixed instead:
+    C_tt - C_ts C_ss^-1 C_st, where t is the term and s the surface and the gains.
     """
     errors = np.sqrt(np.abs(response.covariance.diagonal()))
     free = np.flatnonzero(errors > 0)
@@ -166,17 +184,18 @@ def _covariance(response: FittedResponse, own: slice, term: Composed) -> Floats:
     across = response.joint[own, free] / errors[free]
     correlation = response.covariance[np.ix_(free, free)] / np.outer(errors[free], errors[free])
     explained = across @ np.linalg.pinv(correlation, 1e-10, hermitian=True) @ across.T
-    return np.asarray(np.subtract(response.joint[own, own], explained, out=explained))
+    return np.asarray(response.joint[own, own] - explained)
 
 
-def _caption(lone: LoneTerm, spans: Spans, about: str) -> str:
+def _term_caption(lone: LoneTerm, ranges: ColumnRanges, about: str) -> str:
     recipe = lone.term.recipe
     plain = replace(recipe, times=recipe.times and replace(recipe.times, pivot=None, scale=None))
     keys = inline(replace(plain, prior="auto").keys())
     caption = f"The factor of the term {recipe.name}, {keys}: {about}."
     if recipe.times and not recipe.times.period:
-        caption += f" It is 1 at the pivot, {recipe.times.pivot:.6g}."
-        caption += span_caveat(recipe.times, spans)
+        pivot = column_value(recipe.times.pivot or 0.0, recipe.times.scale)
+        caption += f" It is 1 at the pivot, {pivot}."
+        caption += range_caveat(recipe.times, ranges)
     most = MAX_MAPPED_GROUPS if lone.has_pattern else MAX_CURVES
     if len(lone.groups) > most and (lone.has_pattern or recipe.times):
         kind = "Maps" if lone.has_pattern else "Curves"
@@ -193,23 +212,25 @@ def _caption(lone: LoneTerm, spans: Spans, about: str) -> str:
             " The surface and the gains take the shapes that it shares with them, and its 1σ "
             "errors are for those held fixed."
         )
-    return caption + " Grey: no detector, or no rows." * lone.has_pattern
+    if lone.has_pattern:
+        caption += " Grey: no detector, or no rows."
+    return caption
 
 
-def _strongest(lone: LoneTerm, group: int) -> float:
-    """The value of its column at which the term shows most; the highest, among near equals."""
+def _value_to_map(lone: LoneTerm, group: int) -> float:
+    """A value of its column to map the term at: the highest with half its peak mean square."""
     values = lone.values[::-10]
     sizes = np.array([np.nansum(lone.image(24, value, group)[0] ** 2) for value in values])
     return float(values[np.argmax(sizes >= 0.5 * sizes.max())])
 
 
-def _patterns(lone: LoneTerm, field: Field) -> Figure:
+def _pattern_figure(lone: LoneTerm, field: Field) -> Figure:
     """A row for each of some groups: the map, its error, and curves at three of its places."""
     groups, times = lone.some_groups(MAX_MAPPED_GROUPS), lone.term.recipe.times
-    value, places = _strongest(lone, groups[0]), lone.flat.places(PIXELS)
+    value, places = _value_to_map(lone, groups[0]), lone.flat.places(PIXELS)
     maps = [lone.image(PIXELS, value, group) for group in groups]
-    limit = largest(np.array(maps)[:, 0])
-    columns = 1 + lone.has_errors + bool(times)
+    limit = largest_size(np.array(maps)[:, 0])
+    columns = 1 + int(lone.has_errors) + int(times is not None)
     figure, axes = drawing.mixed_panels(len(groups) * columns, columns)
     for row, (group, (pattern, error)) in enumerate(zip(groups, maps, strict=True)):
         own = axes[row * columns :][:columns]
@@ -219,18 +240,18 @@ def _patterns(lone: LoneTerm, field: Field) -> Figure:
             field.draw(own[1], error, "error [%]")
             own[1].set_title("its error")
         if times:
-            chosen = probes(pattern)
+            chosen = probe_pixels(pattern)
             field.mark(own[0], list(PROBES), places.x[chosen], places.y[chosen])
             for n, (name, (_, colour)) in zip(chosen, PROBES.items(), strict=True):
                 place = Places(places.x[[n]], places.y[[n]], places.detector[[n]])
                 curve, width = lone.at(place, lone.values, group)
-                drawing.band(own[-1], lone.values, curve, width, colour, f"at {name}")
+                drawing.curve_with_band(own[-1], lone.values, curve, width, colour, f"at {name}")
             _column_axis(own[-1], times)
     drawing.legend(figure, axes)
     return figure
 
 
-def _curves(lone: LoneTerm) -> Figure:
+def _curve_figure(lone: LoneTerm) -> Figure:
     """For a term that is the same over the field: curves for some groups, and a point for all."""
     lone = replace(lone, flat=replace(lone.flat, hull=None))
     times, anywhere = lone.term.recipe.times, Places(np.zeros(1), np.zeros(1), np.zeros(1, int))
@@ -239,19 +260,21 @@ def _curves(lone: LoneTerm) -> Figure:
     if times:
         for colour, group in zip(COLOURS, lone.some_groups(MAX_CURVES), strict=False):
             curve, width = lone.at(anywhere, lone.values, group)
-            drawing.band(axes[0], lone.values, curve, width, colour, lone.describe(group=group))
+            drawing.curve_with_band(
+                axes[0], lone.values, curve, width, colour, lone.describe(group=group)
+            )
         _column_axis(axes[0], times)
     if by_group:
-        value = _strongest(lone, lone.some_groups(1)[0])
+        value = _value_to_map(lone, lone.some_groups(1)[0])
         names = np.array(lone.groups)
         drawing.named_points(axes[-1], names, *lone.at(anywhere, value, np.arange(len(names))))
-        axes[-1].set(xlabel=text(lone.per), ylabel=EFFECT, title=lone.describe(value))
+        axes[-1].set(xlabel=short_label(lone.per), ylabel=EFFECT, title=lone.describe(value))
     drawing.legend(figure, axes)
     return figure
 
 
 def _column_axis(ax: Axes, times: Times) -> None:
-    name = text(times.column, 24)
+    name = short_label(times.column, 24)
     phase = f"phase: {name} modulo {times.period:g}" if times.period else name
     ax.set(xlabel=phase, ylabel=EFFECT)
     ax.axhline(0, color="k", lw=0.6)

@@ -14,7 +14,7 @@ GAP = "  "
 Block = list[str]  # lines of equal width
 
 
-def render(view: View) -> str:
+def text_table(view: View) -> str:
     """The table, split into several with the same rows if it is too wide."""
     keys, blocks = _blocks(view.keys), _blocks(view.columns)
     if _width(keys) > KEYS_WIDTH:
@@ -37,24 +37,29 @@ def _width(blocks: list[Block]) -> int:
 
 
 def _blocks(columns: list[Column]) -> list[Block]:
-    """Neighbours that share a group stay together under it."""
+    """The pieces that a table may be split into. Up to three columns of a group stay together."""
     blocks = []
     for group, members in groupby(map(_trimmed, columns), key=lambda column: column.group):
-        shared = list(members)
-        for together in [shared] if group and len(shared) <= 3 else [[column] for column in shared]:
-            width = len(group) if len(together) == 1 else 0
-            lines = [
-                GAP.join(row) for row in zip(*(_lines(c, width) for c in together), strict=True)
-            ]
-            width = max(len(group), len(lines[0]))
-            left = len(together) == 1 and together[0].is_text
-            blocks.append(
-                [line.ljust(width) if left else line.rjust(width) for line in (group, *lines)]
-            )
+        neighbours = list(members)
+        if group and len(neighbours) <= 3:
+            blocks.append(_block_under(group, neighbours))
+        else:
+            blocks += [_block_under(group, [column]) for column in neighbours]
     return blocks
 
 
-def _lines(column: Column, least: int) -> Block:
+def _block_under(heading: str, columns: list[Column]) -> Block:
+    alone = len(columns) == 1
+    least_width = len(heading) if alone else 0
+    rows = zip(*(_column_lines(column, least_width) for column in columns), strict=True)
+    lines = [heading, *(GAP.join(row) for row in rows)]
+    width = max(map(len, lines))
+    if alone and columns[0].is_text:
+        return [line.ljust(width) for line in lines]
+    return [line.rjust(width) for line in lines]
+
+
+def _column_lines(column: Column, least: int) -> Block:
     width = max(least, *map(len, [column.title, *column.cells]))
     texts = [column.title, "-" * width, *column.cells]
     return [text.ljust(width) if column.is_text else text.rjust(width) for text in texts]

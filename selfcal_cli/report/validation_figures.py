@@ -11,7 +11,7 @@ from selfcal_cli.analysis.summary import solved
 from selfcal_cli.analysis.validation import FALSE_ALARMS
 from selfcal_cli.model.arrays import Array, decoded
 from selfcal_cli.report import drawing
-from selfcal_cli.report.drawing import BLUE, RED, Plot, legend, panels, text
+from selfcal_cli.report.drawing import BLUE, RED, Plot, legend, panels, short_label
 from selfcal_cli.results.store import Result
 
 # The paper's examples, where they exist.
@@ -29,7 +29,7 @@ def validation_plots(result: Result) -> Iterator[Plot]:
         caption += f" Clipping at {section['clip']:g}σ lowers it to {kept:.4f} of the usual."
     if section["error_floor"] == "auto":
         caption += " The floor is tuned on chi2, so the two need not agree and are not tested."
-    yield Plot("chi2", caption, _chi2(good, kept))
+    yield Plot("chi2", caption, _chi2_histogram(good, kept))
     if not len(good) or not len(tests):
         return
     families, names = decoded(tests["family"]), decoded(tests["name"])
@@ -42,7 +42,7 @@ def validation_plots(result: Result) -> Iterator[Plot]:
     figure, axes = panels(len(chosen), 2 if len(chosen) == 4 else 3)
     for ax, column, values in zip(axes, chosen, pulls.T, strict=True):
         drawing.pull_histogram(
-            ax, values, text(f"{families[column].partition(' at')[0]}: {names[column]}")
+            ax, values, short_label(f"{families[column].partition(' at')[0]}: {names[column]}")
         )
     legend(figure, axes)
     yield Plot(
@@ -53,15 +53,15 @@ def validation_plots(result: Result) -> Iterator[Plot]:
         "fit; a point beyond the dashed lines fails the validation."
     )
     count = sum(row["tests"] for row in result.summary)
-    yield Plot("pull-summary", caption, _at_a_glance(tests, len(good), count))
+    yield Plot("pull-summary", caption, _pull_summary(tests, len(good), count))
 
 
-def _chi2(fits: Array, kept: float) -> Figure:
+def _chi2_histogram(fits: Array, kept: float) -> Figure:
     """`kept` is the chi2 to expect for each degree of freedom."""
     figure, (ax,) = panels(1, size=(5.2, 3.4))
     ax.set(xlabel="χ²", ylabel="realizations")
     if not len(fits):
-        drawing.nothing(ax)
+        drawing.say_why_empty(ax)
         return figure
     ndof = int(np.median(fits["ndof"]))
     low, high = stats.chi2.interval(0.9999, ndof, scale=kept)
@@ -71,7 +71,7 @@ def _chi2(fits: Array, kept: float) -> Figure:
     # Clipping and priors give each realization its own Ndof.
     freedoms, counts = np.unique(fits["ndof"], return_counts=True)
     expected = (bins[1] - bins[0]) * counts @ stats.chi2.pdf(t, freedoms[:, None], scale=kept)
-    scaled = f"{kept:.4f} times the " * (kept < 1)
+    scaled = f"{kept:.4f} times the " if kept < 1 else ""
     ax.plot(t, expected, color=RED, label=f"{scaled}χ² distribution, Ndof = {ndof}")
     mean, variance = fits["ndof"].mean(), fits["ndof"].var()
     ax.set_title(
@@ -82,7 +82,7 @@ def _chi2(fits: Array, kept: float) -> Figure:
     return figure
 
 
-def _at_a_glance(tests: Array, realizations: int, count: int) -> Figure:
+def _pull_summary(tests: Array, realizations: int, count: int) -> Figure:
     figure, axes = panels(2, 1, (9.0, 2.4), sharex=True)
     families, freedom = decoded(tests["family"]), max(realizations - 1, 1)
     for ax, name in zip(axes, ("mean", "width"), strict=True):

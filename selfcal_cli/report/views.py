@@ -35,13 +35,13 @@ def views(result: Result) -> list[View]:
     """The tables that show a result."""
     rows = result.summary
     if result.from_table:
-        return [_table_fit(rows), *_details(result, rows)]
+        return [_table_fit_view(rows), *_detail_views(result, rows)]
     if result.kind == "validate":
-        return [_validation(rows)]
+        return [_validation_view(rows)]
     if result.kind == "simulate":
-        return [_simulation(rows[0])]
-    axes = [_axis(rows, name) for name in result.value("scenario")["scan"] or ()]
-    return [_plan(rows, axes)] if result.kind == "plan" else _ensemble(rows, axes)
+        return [_simulation_view(rows[0])]
+    axes = [_axis_column(rows, name) for name in result.value("scenario")["scan"] or ()]
+    return [_plan_view(rows, axes)] if result.kind == "plan" else _ensemble_views(rows, axes)
 
 
 def metrics_of(rows: Sequence[Row]) -> list[str]:
@@ -54,71 +54,83 @@ def metric_title(metric: str) -> str:
     return f"UF({metric[3:]}%)" if metric.startswith("uf_") else metric.upper()
 
 
-def label(value: Any) -> str:
+def axis_value(value: Any) -> str:
     """An axis's value."""
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def plain(rows: Sequence[Row], name: str, title: str | None = None, group: str = "") -> Column:
+def _plain_column(
+    rows: Sequence[Row], name: str, title: str | None = None, group: str = ""
+) -> Column:
     """Text or whole numbers, as they are."""
     values = [row[name] for row in rows]
-    cells = [MISSING if isinstance(v, float) and math.isnan(v) else label(v) for v in values]
+    cells = [MISSING if isinstance(v, float) and math.isnan(v) else axis_value(v) for v in values]
     return Column(title or name, cells, group, any(isinstance(v, str) for v in values))
 
 
 def rounded(values: Iterable[float], digits: int = 2, decimals: int | None = None) -> list[str]:
     """The same decimals for all: enough to give the typical value `digits` significant ones."""
     numbers = list(values)
-    sizes = [abs(v) for v in numbers if math.isfinite(v) and v]
     if decimals is None:
-        decimals = (
-            min(max(digits - 1 - math.floor(math.log10(median(sizes))), 0), 6) if sizes else 0
-        )
-    return [
-        MISSING if not math.isfinite(v) else f"{v:.2g}" if abs(v) >= 1e7 else f"{v:.{decimals}f}"
-        for v in numbers
-    ]
+        decimals = _decimals_for(numbers, digits)
+    return [_with_decimals(number, decimals) for number in numbers]
 
 
-def _number(rows: Sequence[Row], name: str, title: str, decimals: int, group: str = "") -> Column:
+def _decimals_for(numbers: list[float], digits: int) -> int:
+    sizes = [abs(number) for number in numbers if math.isfinite(number) and number]
+    if not sizes:
+        return 0
+    decimals = digits - 1 - math.floor(math.log10(median(sizes)))
+    return min(max(decimals, 0), 6)
+
+
+def _with_decimals(number: float, decimals: int) -> str:
+    if not math.isfinite(number):
+        return MISSING
+    return f"{number:.2g}" if abs(number) >= 1e7 else f"{number:.{decimals}f}"
+
+
+def _number_column(
+    rows: Sequence[Row], name: str, title: str, decimals: int, group: str = ""
+) -> Column:
     return Column(title, rounded((row[name] for row in rows), decimals=decimals), group)
 
 
-def _percent(
+def _percent_column(
     rows: Sequence[Row], name: str, title: str, group: str, decimals: int | None = None
 ) -> Column:
     return Column(title, rounded((100 * row[name] for row in rows), decimals=decimals), group)
 
 
-def _axis(rows: Sequence[Row], name: str) -> Column:
+def _axis_column(rows: Sequence[Row], name: str) -> Column:
     section, _, key = name.rpartition(".")
-    return plain(rows, name, key, section)
+    return _plain_column(rows, name, key, section)
 
 
-def _ensemble(rows: Sequence[Row], axes: list[Column]) -> list[View]:
+def _ensemble_views(rows: Sequence[Row], axes: list[Column]) -> list[View]:
     medians = [
-        plain(rows, "realizations", "fits"),
-        plain(rows, "failed"),
-        _number(rows, "ndof_median", "Ndof", 0),
-        _number(rows, "chi2_ndof_median", "chi2/Ndof", 3),
-        _number(rows, "iterations_median", "iter", 0),
+        _plain_column(rows, "realizations", "fits"),
+        _plain_column(rows, "failed"),
+        _number_column(rows, "ndof_median", "Ndof", 0),
+        _number_column(rows, "chi2_ndof_median", "chi2/Ndof", 3),
+        _number_column(rows, "iterations_median", "iter", 0),
     ]
     spread = []
     for metric in metrics_of(rows):
         title, decimals = metric_title(metric), 2 if metric.startswith("uf_") else None
-        medians.append(_percent(rows, f"{metric}_median", "%", title, decimals))
+        medians.append(_percent_column(rows, f"{metric}_median", "%", title, decimals))
         spread += [
-            _percent(rows, f"{metric}_{key}", name, f"{title} %", decimals)
+            _percent_column(rows, f"{metric}_{key}", name, f"{title} %", decimals)
             for key, name in (("q10", "10%"), ("q90", "90%"), ("max", "worst"))
         ]
     if "refined" in rows[0]:
-        medians.append(plain(rows, "refined"))
+        medians.append(_plain_column(rows, "refined"))
     if "share" in rows[0]:
-        medians.append(_percent(rows, "share", "%", "share", 1))
+        medians.append(_percent_column(rows, "share", "%", "share", 1))
     return [View("Medians", axes, medians), View("Quantiles and worst case", axes, spread)]
 
 
-def _simulation(row: Row) -> View:
+def _simulation_view(row: Row) -> View:
     names = {"sources": "sources seen", "observations": "observations", "snr": "median S/N"}
     columns = [
         Column(title, rounded((row[f"{name}_{key}"] for name in names), decimals=0))
@@ -127,102 +139,102 @@ def _simulation(row: Row) -> View:
     return View("Surveys", [Column("in a survey", list(names.values()), is_text=True)], columns)
 
 
-def _validation(rows: Sequence[Row]) -> View:
+def _validation_view(rows: Sequence[Row]) -> View:
     results = ["pass" if row["passed"] else "FAIL" for row in rows]
     columns = [
-        plain(rows, "tests"),
-        plain(rows, "worst"),
-        _number(rows, "value", "value", 3),
-        plain(rows, "expected"),
+        _plain_column(rows, "tests"),
+        _plain_column(rows, "worst"),
+        _number_column(rows, "value", "value", 3),
+        _plain_column(rows, "expected"),
         Column("p", [f"{row['p_corrected']:.2g}" for row in rows], "corrected"),
         Column("result", results, is_text=True),
     ]
-    return View("Tests", [plain(rows, "quantity"), plain(rows, "test")], columns)
+    return View("Tests", [_plain_column(rows, "quantity"), _plain_column(rows, "test")], columns)
 
 
-def _table_fit(rows: Sequence[Row]) -> View:
+def _table_fit_view(rows: Sequence[Row]) -> View:
     columns = [
-        plain(rows, "status"),
-        plain(rows, "observations", "rows", "used"),
-        plain(rows, "sources"),
-        _number(rows, "chi2", "chi2", 2),
-        plain(rows, "ndof", "Ndof"),
-        _number(rows, "chi2_ndof", "chi2/Ndof", 3),
+        _plain_column(rows, "status"),
+        _plain_column(rows, "observations", "rows", "used"),
+        _plain_column(rows, "sources"),
+        _number_column(rows, "chi2", "chi2", 2),
+        _plain_column(rows, "ndof", "Ndof"),
+        _number_column(rows, "chi2_ndof", "chi2/Ndof", 3),
         Column("p", [MISSING if math.isnan(r["p_value"]) else f"{r['p_value']:.2g}" for r in rows]),
-        plain(rows, "iterations", "iter"),
-        _percent(rows, "scatter_before", "before", "scatter %"),
-        _percent(rows, "scatter_after", "in-sample", "scatter %"),
-        *(
-            [_percent(rows, "scatter_reserved", "reserved", "scatter %")]
-            if "scatter_reserved" in rows[0]
-            else []
-        ),
-        _percent(rows, "response_error", "error %", "response"),
+        _plain_column(rows, "iterations", "iter"),
+        _percent_column(rows, "scatter_before", "before", "scatter %"),
+        _percent_column(rows, "scatter_after", "in-sample", "scatter %"),
     ]
+    if "scatter_reserved" in rows[0]:
+        columns.append(_percent_column(rows, "scatter_reserved", "reserved", "scatter %"))
+    columns.append(_percent_column(rows, "response_error", "error %", "response"))
     if any(row["error_floor"] for row in rows):
-        columns.append(_percent(rows, "error_floor", "floor %", "error"))
+        columns.append(_percent_column(rows, "error_floor", "floor %", "error"))
     if any(row["clipped"] for row in rows):
         columns += [
-            plain(rows, "clipped", "rows", "clipped"),
-            plain(rows, "variable_sources", "sources", "variable"),
+            _plain_column(rows, "clipped", "rows", "clipped"),
+            _plain_column(rows, "variable_sources", "sources", "variable"),
         ]
-    return View("Fit", [plain(rows, "by")] if "by" in rows[0] else [], columns)
+    return View("Fit", [_plain_column(rows, "by")] if "by" in rows[0] else [], columns)
 
 
-def _details(result: Result, fits: Sequence[Row]) -> Iterator[View]:
+def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
     """The terms, references and reserved sources of a table's fit, where it has any."""
 
     def solved(name: str) -> tuple[list[Row], list[Column]]:
         rows = to_rows(result.read(name)) if name in result else []
         rows = [fits[row["realization"]] | row for row in rows]
         rows = [row for row in rows if row["status"] == "ok"]
-        return rows, [plain(rows, "by")] if "by" in fits[0] else []
+        return rows, [_plain_column(rows, "by")] if "by" in fits[0] else []
 
     rows, keys = solved("terms")
     if rows:
         columns = [
-            plain(rows, "parameters"),
-            _number(rows, "edf", "effective", 1),
-            _percent(rows, "rms", "coefficients", "rms %"),
-            _percent(rows, "effect", "on the rows", "rms %"),
+            _plain_column(rows, "parameters"),
+            _number_column(rows, "edf", "effective", 1),
+            _percent_column(rows, "rms", "coefficients", "rms %"),
+            _percent_column(rows, "effect", "on the rows", "rms %"),
         ]
-        yield View("Terms", [*keys, plain(rows, "name")], columns)
+        yield View("Terms", [*keys, _plain_column(rows, "name")], columns)
     rows, keys = solved("references")
     if rows:
-        columns = [plain(rows, "used"), plain(rows, "clipped")]
+        columns = [_plain_column(rows, "used"), _plain_column(rows, "clipped")]
         for name, group in (("level", "level, mag"), ("colour_slope", "colour slope")):
             columns += [
-                _number(rows, name, "value", 4, group),
-                _number(rows, f"{name}_error", "error", 4, group),
+                _number_column(rows, name, "value", 4, group),
+                _number_column(rows, f"{name}_error", "error", 4, group),
             ]
         yield View("References", keys, columns)
     rows, keys = solved("reserve")
     if rows:
         keys.append(Column("rate from", [f"{row['rate_low']:.3g}" for row in rows]))
-        columns = [plain(rows, f"{name}_rows", name, "rows") for name in ("fitted", "reserved")]
-        columns += [_percent(rows, name, name, "scatter %", 3) for name in ("fitted", "reserved")]
+        columns = [
+            _plain_column(rows, f"{name}_rows", name, "rows") for name in ("fitted", "reserved")
+        ]
+        columns += [
+            _percent_column(rows, name, name, "scatter %", 3) for name in ("fitted", "reserved")
+        ]
         yield View("Reserved sources", keys, columns)
 
 
-def _plan(rows: Sequence[Row], axes: list[Column]) -> View:
+def _plan_view(rows: Sequence[Row], axes: list[Column]) -> View:
     columns = [
         Column("status", [row["status"].replace("_", " ") for row in rows], is_text=True),
-        plain(rows, "exposures"),
-        _number(rows, "total_time", "time s", 0, "total"),
-        *(
-            [_number(rows, "elapsed_hours", "hours", 2, "elapsed")]
-            if "elapsed_hours" in rows[0]
-            else []
-        ),
-        _percent(rows, "share", "%", "share", 1),
-        _percent(rows, "share_low", "from", "95% interval", 1),
-        _percent(rows, "share_high", "to", "95% interval", 1),
-        plain(rows, "realizations"),
+        _plain_column(rows, "exposures"),
+        _number_column(rows, "total_time", "time s", 0, "total"),
+    ]
+    if "elapsed_hours" in rows[0]:
+        columns.append(_number_column(rows, "elapsed_hours", "hours", 2, "elapsed"))
+    columns += [
+        _percent_column(rows, "share", "%", "share", 1),
+        _percent_column(rows, "share_low", "from", "95% interval", 1),
+        _percent_column(rows, "share_high", "to", "95% interval", 1),
+        _plain_column(rows, "realizations"),
     ]
     return View("Plan", axes, columns)
 
 
-def changes(rows: Sequence[Row]) -> View:
+def changes_view(rows: Sequence[Row]) -> View:
     """What a comparison found to have moved."""
 
     def values(name: str) -> Column:
@@ -236,7 +248,7 @@ def changes(rows: Sequence[Row]) -> View:
     names = [
         ", ".join(part.partition("=")[2] or part for part in cell.split(", ")) for cell in cells
     ]
-    keys = [Column("row", names, is_text=True), plain(rows, "value")]
+    keys = [Column("row", names, is_text=True), _plain_column(rows, "value")]
     return View(
         "What moved", keys, [values("baseline"), values("result"), Column("change", percent)]
     )

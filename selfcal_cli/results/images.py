@@ -16,26 +16,29 @@ from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.focal_plane import FocalPlane
 from selfcal_cli.model.response import Image
-from selfcal_cli.results.planes import At, as_ascii, planes_of, planes_table, where_drawn
+from selfcal_cli.results.planes import ColumnValues, as_ascii, column_cards, planes_of, planes_table
 from selfcal_cli.version import __version__
 
 GAP, EXTRAPOLATED, PRIOR = 1, 2, 4
 CENTRAL_SHARE = 0.01  # of an image: the pixels that set its level
 
 
-def write_flat(path: Path, flats: Mapping[str | None, Flat], size: int, at: At) -> None:
+def write_flat(path: Path, flats: Mapping[str | None, Flat], size: int, at: ColumnValues) -> None:
     """RESPONSE, ERROR and MASK images for each fit, by its `fit.by` value, and a GAINS table.
 
-    They are at the terms' pivots, but for `at`. Several values make a cube, listed in PLANES.
+    They are drawn at the columns' values in `at`, and otherwise at the terms' pivots. Several
+    values make a cube, whose planes are listed in PLANES.
     """
     planes = planes_of(at, size**2)
     hdus = fits.HDUList()
     for version, (label, flat) in enumerate(flats.items(), 1):
-        header = _header(flat, size)
+        header = _flat_header(flat, size)
         if label is not None:
             header["BY"] = as_ascii(label)
-        header.update(where_drawn(flat, at))
-        stacks = zip(*(_images(flat, size, plane) for plane in planes), strict=True)
+        header.update(column_cards(flat, at))
+        stacks = zip(
+            *(_response_error_and_mask(flat, size, plane) for plane in planes), strict=True
+        )
         images = {
             name: np.array(stack) if len(planes) > 1 else stack[0]
             for name, stack in zip(("RESPONSE", "ERROR", "MASK"), stacks, strict=True)
@@ -57,17 +60,18 @@ def write_flat(path: Path, flats: Mapping[str | None, Flat], size: int, at: At) 
         hdus.writeto(temporary)
 
 
-def _images(flat: Flat, size: int, at: Mapping[str, Any]) -> tuple[Array, Array, Array]:
+def _response_error_and_mask(
+    flat: Flat, size: int, at: Mapping[str, Any]
+) -> tuple[Array, Array, Array]:
     response, error = flat.image(size, at)
     places = flat.places(size, at)
-    mask = EXTRAPOLATED * flat.extrapolated(places.x, places.y) + PRIOR * flat.response.unsupported(
-        places
-    )
+    mask = np.where(flat.extrapolated(places.x, places.y), EXTRAPOLATED, 0)
+    mask |= np.where(flat.response.unsupported(places), PRIOR, 0)
     mask = np.where(np.isnan(response), GAP, mask.reshape(size, size))
     return response.astype("f4"), error.astype("f4"), mask.astype("u1")
 
 
-def _header(flat: Flat, size: int) -> fits.Header:
+def _flat_header(flat: Flat, size: int) -> fits.Header:
     header = fits.Header()
     for axis, (name, (low, high)) in enumerate(zip("XY", flat.frame.field_extent, strict=True), 1):
         step = (high - low) / size
@@ -90,15 +94,14 @@ def read_flat(path: Path, plane: FocalPlane) -> Image:
     good = np.isfinite(pixels) & (pixels > 0)
     if good.mean() < 0.25:
         raise InputError(f"{path}: most pixels are not positive numbers; a flat field is needed")
-    level = _level(pixels, good, plane)
+    level = _level_at_origin(pixels, good, plane)
     if not level > 0:
         raise InputError(
             f"{path}: has too few good pixels on the reference detector; use a finer image"
         )
     if not good.all():  # gaps and bad pixels take their nearest good neighbour's value
-        pixels = pixels[
-            tuple(distance_transform_edt(~good, return_distances=False, return_indices=True))
-        ]
+        nearest = distance_transform_edt(~good, return_distances=False, return_indices=True)
+        pixels = pixels[tuple(nearest)]
     return Image(pixels / level)
 
 
@@ -120,15 +123,18 @@ def _first_image(path: Path) -> Floats:
         raise InputError(f"{path}: is neither a selfcal fit nor a whole FITS image") from None
 
 
-def _level(pixels: Floats, good: np.ndarray, plane: FocalPlane) -> float:
-    """The reference detector's surface at the origin, which may lie in a gap or on another one."""
+def _level_at_origin(pixels: Floats, good: np.ndarray, plane: FocalPlane) -> float:
+    """The reference detector's surface at the origin.
+
+    The origin may lie in a gap or on another detector, so a polynomial is fitted to the nearest
+    pixels of the reference detector, and evaluated there.
+    """
     step = max(max(pixels.shape) // 512, 1)
     rows, columns = (index * step for index in np.nonzero(good[::step, ::step]))
     x, y = (2 * columns + 1) / pixels.shape[1] - 1, (2 * rows + 1) / pixels.shape[0] - 1
     on = np.flatnonzero(plane.locate(x, y) == plane.reference)
-    near = on[
-        np.argsort(np.hypot(x[on], y[on]), kind="stable")[: max(int(CENTRAL_SHARE * len(x)), 36)]
-    ]
+    by_distance = on[np.argsort(np.hypot(x[on], y[on]), kind="stable")]
+    near = by_distance[: max(int(CENTRAL_SHARE * len(x)), 36)]
     if len(near) < 4:
         return np.nan
     terms = Basis("power", 3 if len(near) >= 36 else 1).terms(x[near], y[near])

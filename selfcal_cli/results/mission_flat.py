@@ -11,14 +11,17 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.files import atomic
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.flat import Flat
-from selfcal_cli.results.planes import At, as_ascii, planes_of, planes_table, where_drawn
+from selfcal_cli.results.planes import ColumnValues, as_ascii, column_cards, planes_of, planes_table
 from selfcal_cli.version import __version__
 
 ROWS_AT_ONCE = 32
 
 
 def write_mission_flat(
-    path: Path, flats: Mapping[str | None, Flat], size: int | None = None, at: At | None = None
+    path: Path,
+    flats: Mapping[str | None, Flat],
+    size: int | None = None,
+    at: ColumnValues | None = None,
 ) -> None:
     """The response as NAME.SCI and its error as NAME.RMS, for each detector of each flat.
 
@@ -36,13 +39,15 @@ def write_mission_flat(
         primary.header["CREATOR"] = f"selfcal {__version__}"
         primary.writeto(temporary)
         for version, (label, flat) in enumerate(flats.items(), 1):
-            x, y, header = _grid(flat.frame.extent, size)
+            x, y, header = _pixel_centres(flat.frame.extent, size)
             planes = planes_of(at, len(x) * len(y))
-            header.update({"EXTVER": version} | where_drawn(flat, at))
+            header.update({"EXTVER": version} | column_cards(flat, at))
             if label is not None:
                 header["BY"] = as_ascii(label)
             for detector, name in enumerate(flat.frame.names):
-                cubes = np.stack([_images(flat, x, y, detector, plane) for plane in planes], axis=1)
+                cubes = np.stack(
+                    [_detector_images(flat, x, y, detector, plane) for plane in planes], axis=1
+                )
                 for kind, cube in zip(("SCI", "RMS"), cubes, strict=True):
                     header["EXTNAME"] = f"{name}.{kind}"
                     fits.append(temporary, cube if len(cube) > 1 else cube[0], header, verify=False)
@@ -51,7 +56,7 @@ def write_mission_flat(
             fits.append(temporary, table.data, table.header, verify=False)
 
 
-def _grid(extent: Floats, size: int | None) -> tuple[Floats, Floats, fits.Header]:
+def _pixel_centres(extent: Floats, size: int | None) -> tuple[Floats, Floats, fits.Header]:
     """The centres of an image's pixels in the detector's, and the header that says so."""
     header, centres = fits.Header(), []
     for axis, (name, (low, high)) in enumerate(zip("XY", extent, strict=True), 1):
@@ -66,7 +71,9 @@ def _grid(extent: Floats, size: int | None) -> tuple[Floats, Floats, fits.Header
     return centres[0], centres[1], header
 
 
-def _images(flat: Flat, x: Floats, y: Floats, detector: int, at: Mapping[str, Any]) -> Floats:
+def _detector_images(
+    flat: Flat, x: Floats, y: Floats, detector: int, at: Mapping[str, Any]
+) -> Floats:
     """The response and its error, shape [2, rows, columns]."""
     images = np.empty((2, len(y), len(x)), np.float32)
     for start in range(0, len(y), ROWS_AT_ONCE):

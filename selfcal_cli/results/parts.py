@@ -28,7 +28,7 @@ class Parts:
         return self.folder / f"{self._fingerprint}-{index:06d}.npz"
 
     def others(self) -> dict[str, Any]:
-        """By fingerprint, what any other runs that have parts here say of themselves."""
+        """The descriptions of other runs that have parts here, by their fingerprints."""
         found: dict[str, Any] = {}
         for fingerprint in {path.name.partition("-")[0] for path in self.folder.glob("[!.]*.npz")}:
             try:
@@ -54,7 +54,8 @@ class Parts:
         try:
             with zipfile.ZipFile(self.path(index)) as archive:
                 names = archive.namelist()
-                # A damaged directory can hide members; it then holds one as a comment.
+                # A damaged length in the zip's directory makes one entry swallow the next as its
+                # comment or extra field. NumPy writes no comment, and only extra field 1 (zip64).
                 intact = not any(
                     member.comment or member.extra[:1] > b"\1" for member in archive.filelist
                 )

@@ -11,23 +11,29 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.model.arrays import records
 from selfcal_cli.model.flat import Flat
 
-At = Mapping[str, Sequence[Any]]
+ColumnValues = Mapping[str, Sequence[Any]]
 LARGEST_PLANES = 4  # a cube may have the pixels of this many of the largest images
 
 
-def planes_of(at: At, pixels: int) -> list[dict[str, Any]]:
+def planes_of(at: ColumnValues, pixels: int) -> list[dict[str, Any]]:
     planes = [dict(zip(at, values, strict=True)) for values in product(*at.values())]
     if len(planes) * pixels > LARGEST_PLANES * limits.FLAT_PIXELS**2:
         raise InputError(f"--at: {len(planes)} planes this large are too many; lower --flat-size")
     return planes
 
 
-def where_drawn(flat: Flat, at: At) -> dict[str, Any]:
-    """Header cards: each column, and its value."""
+def column_cards(flat: Flat, at: ColumnValues) -> dict[str, Any]:
+    """Header cards that give each of the terms' columns, and the value at which it is drawn."""
     cards = {}
     for number, (name, pivot) in enumerate(flat.needs.items(), 1):
-        unasked = "mean" if pivot is None else "each pixel's" if name in ("x", "y") else pivot
-        values = at.get(name, [unasked])
+        if name in at:
+            values = at[name]
+        elif pivot is None:
+            values = ["mean"]
+        elif name in ("x", "y"):
+            values = ["each pixel's"]
+        else:
+            values = [pivot]
         cards[f"ATCOL{number}"] = as_ascii(name)
         cards[f"ATVAL{number}"] = as_ascii(values[0]) if len(values) == 1 else "see PLANES"
     return cards

@@ -41,7 +41,7 @@ def drawn(path="out.h5"):
 
 def html(path="out.h5"):
     with Result(Path(path)) as result:
-        return page.render(result, [], [], [])
+        return page.page_html(result, [], [], [])
 
 
 def image(plot, panel=0):
@@ -94,6 +94,21 @@ def test_terms_are_drawn_in_the_tables_units_and_red_is_high():
     colours, percent = line(found["term-2"], "at A")  # near x = 0.9
     assert percent == pytest.approx(2.7 * (colours - 1), abs=0.3)
     assert pull_width(found["residuals"]) == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("value", "scale", "shown"),
+    [
+        (0.8123456, 0.9, "0.812"),
+        (60187.43219, 200, "60187"),
+        (2460187.43219, 0.2, "2460187.432"),
+        (-0.00001234567, 1, "0"),
+        (1.125, 50, "1.125"),
+        (1550.0, None, "1550"),
+    ],
+)
+def test_pivots_are_rounded_to_their_columns_scale(value, scale, shown):
+    assert drawing.column_value(value, scale) == shown
 
 
 def test_groups_get_curves_and_detectors_share_a_map():
@@ -186,9 +201,9 @@ def test_a_large_result_is_sampled_by_whole_sources(monkeypatch):
     monkeypatch.setattr(sampling, "MAX_ROWS", 300)
     assert f"300 of the {len(table):,} rows" in fitted(table, *UNCHECKED)["residuals"].caption
     with Result(Path("out.h5")) as result:
-        at_once = sampling.Sampled.of(result, 1).rows
+        at_once = sampling.RowSample.of(result, 1).rows
         monkeypatch.setattr(store, "SLAB_BYTES", 5000)
-        assert sampling.Sampled.of(result, 1).rows.tobytes() == at_once.tobytes()
+        assert sampling.RowSample.of(result, 1).rows.tobytes() == at_once.tobytes()
     sources, rows = np.unique(at_once["source"], return_counts=True)
     assert np.count_nonzero(rows != np.bincount(table["source"])[sources]) <= 1
 
@@ -202,7 +217,7 @@ def test_many_zero_points_are_thinned():
 
 def test_format_1_pulls_are_brought_up_to_date():
     with Result(V1 / "fit-table.h5") as result:
-        rows = sampling.Sampled.of(result, 1).of_fit(0, format_1=True)
+        rows = sampling.RowSample.of(result, 1).of_fit(0, format_1=True)
     for source in np.unique(rows["source"]):
         own = rows[(rows["source"] == source) & rows["used"]]
         if len(own) == 1:
