@@ -1,13 +1,12 @@
 """What every kind of workers can do, and the simplest kind: this process."""
 
-import sys
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 Answer = TypeVar("Answer")
 Future = Any  # stands for a submitted call's answer; each kind of pool has its own type
@@ -83,10 +82,4 @@ class ThisProcess(Pool):
 
 def one_blas_thread() -> Any:
     """A context with one BLAS thread: workers share the cores, and rounding must not vary."""
-    return _blas_libraries(len(sys.modules)).limit(limits=1)
-
-
-@lru_cache(maxsize=1)
-def _blas_libraries(modules_imported: int) -> Any:
-    """The search is slow, so it is repeated only when an import may have loaded another BLAS."""
-    return ThreadpoolController()
+    return threadpool_limits(limits=1)
