@@ -1,6 +1,7 @@
 """A small survey as a pipeline would measure it, and the files that pipelines make of one."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,10 @@ from helpers import run
 from pyarrow import parquet
 
 import selfcal_cli
-from selfcal_cli.catalogue.load import Reading, read_pieces, settled
+from selfcal_cli.catalogue.load import first_mapping, load_file, load_pieces
+from selfcal_cli.columns.for_fit import mapping_for_fit
+from selfcal_cli.columns.options import ReadOptions, Remarks
+from selfcal_cli.formats.readers import from_memory
 
 SETTINGS = ["table.extent={x: [0, 2048], y: [0, 2048]}", "fit.degree=2"]
 ROLES = ("source", "exposure", "x", "y", "time", "counts", "error")
@@ -41,13 +45,30 @@ def fit(*paths, settings=()):
 
 
 def pieces(*paths, **options):
-    """What a fit gets from these files."""
-    paths = [Path(path) for path in paths]
-    reading = settled(paths, Reading(**{"columns": {}} | options))
-    names = [path.name if len(paths) > 1 else None for path in paths]
-    return [
-        p for path, name in zip(paths, names, strict=True) for p in read_pieces(path, reading, name)
-    ]
+    """What a fit gets from these files: each piece, with the warnings about its file."""
+    paths, options = [Path(path) for path in paths], ReadOptions(**{"columns": {}} | options)
+    first, found = first_mapping(paths, options), []
+    for path in paths:
+        remarks, exposure = Remarks(), path.name if len(paths) > 1 else None
+        for piece in load_file(path, exposure, options, first, remarks):
+            found.append(SimpleNamespace(**piece._asdict(), warnings=remarks.warnings))
+    return found
+
+
+def piece_of(table, **options):
+    """The same for a small table in memory."""
+    raw, options = from_memory(table, "the table"), ReadOptions(**{"columns": {}} | options)
+    first, remarks = (
+        mapping_for_fit(raw, options, None, Remarks(), file_is_exposure=False),
+        Remarks(),
+    )
+    (piece,) = load_pieces([raw], None, options, first, remarks)
+    return SimpleNamespace(**piece._asdict(), warnings=remarks.warnings)
+
+
+def small(**columns):
+    """A few rows of the survey, with these further columns."""
+    return dict(survey()[ROLES][: len(next(iter(columns.values())))].columns) | columns
 
 
 def frames(table):

@@ -8,19 +8,26 @@ from typing import Any
 import numpy as np
 
 from selfcal_cli.analysis.summary import solved
-from selfcal_cli.columns import roles as columns
-from selfcal_cli.columns.mapped import Labels, Mapped
+from selfcal_cli.catalogue.labels import Labels
+from selfcal_cli.columns import measurements
+from selfcal_cli.columns.mapping import ColumnMapping
+from selfcal_cli.columns.options import Remarks
+from selfcal_cli.columns.problems import mapping_error, unrecognised
+from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
+from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Array, Bools, Floats, taken, to_rows
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, Rows, taken, to_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import fitting
 
+Groups = list[Array | slice]  # for each row of /fits, the table's rows that it is for
+
 
 def flats_of(result: Result) -> dict[str | None, Flat]:
-    """The responses of a fit by their `fit.by` value; None is the key of a lone one."""
+    """Return a fit's responses by their value of `fit.by`. A lone one has the key None."""
     if result.kind != "fit" or not (result.from_table or result.length("fits") == 1):
         raise InputError(
             f"{result.path}: is no single fit; `apply` takes the output of `selfcal fit` on a table"
@@ -33,16 +40,18 @@ def flats_of(result: Result) -> dict[str | None, Flat]:
 
 
 class Corrections:
-    """Serves one table, piece by piece, and keeps count of what there is to tell.
+    """Makes the new columns of one file, piece by piece, and counts what there is to tell.
 
     `at` has values for the terms' columns that the table lacks.
     """
 
     def __init__(self, result: Result, at: Mapping[str, Any] | None = None) -> None:
-        self._flats, self._fitted = flats_of(result), result.value("scenario")["fit"]
-        self._flat, self._at = next(iter(self._flats.values())), at or {}
-        self._columns = result.value("columns") if result.from_table else {}
-        self._labels = [row.get("by") for row in to_rows(result.read("fits"))]
+        self._flats = flats_of(result)
+        self._first_flat = next(iter(self._flats.values()))  # all have its frame and its terms
+        self._at = at or {}
+        self._fit_section = result.value("scenario")["fit"]
+        self._fitted_roles = result.value("columns") if result.from_table else {}
+        self._by_values = [row.get("by") for row in to_rows(result.read("fits"))]
         self._zero_points = result.read("zero_points") if "zero_points" in result else None
         self._references = to_rows(result.read("references")) if "references" in result else []
         self._notes: list[str] = []
@@ -54,186 +63,226 @@ class Corrections:
 
     @property
     def calibrated(self) -> int:
-        return self.rows - self._count["lost"]
+        return self.rows - self._count["no response"]
 
-    def of(self, table: Mapped) -> dict[str, Any]:
-        """The new columns for these rows: the same names and types for every piece."""
-        groups = self._rows_of_fits(table)
-        response, error = self._responses(table, groups)
-        added, factor = {"response": response, "response_error": error}, response
-        if self._zero_points is not None and columns.measurement(table.mapping):
-            added["zero_point"] = self._zero_point_of(table, groups, self._zero_points)
-            self._count["unknown"] += int(np.isnan(added["zero_point"]).sum())
-            factor = response * np.nan_to_num(added["zero_point"], nan=1.0)
-        added |= _calibrated(table, factor, error / response)
-        if self._references and "calibrated" in added:
-            added |= self._magnitudes(table, groups, factor, error / response)
+    def columns_for(self, table: RawTable, mapping: ColumnMapping) -> dict[str, Any]:
+        """Make the new columns for one piece. Every piece gets the same names and types."""
+        groups = self._rows_of_each_fit(table, mapping)
+        response, error = self._response(table, mapping, groups)
+        added = {"response": response, "response_error": error}
+        if not measurement(mapping.roles):
+            return added
+        factor, relative_error = response, error / response
+        if self._zero_points is not None:
+            zero_point = self._zero_point(table, mapping, groups, self._zero_points)
+            self._count["no zero point"] += int(np.isnan(zero_point).sum())
+            added["zero_point"] = zero_point
+            factor = response * np.nan_to_num(zero_point, nan=1.0)
+        added |= _calibrated(table, mapping, factor, relative_error)
+        if self._references:
+            added |= self._magnitudes(table, mapping, groups, factor, relative_error)
         return added
 
-    def _rows_of_fits(self, table: Mapped) -> list[Array | slice]:
-        """For each row of /fits, the table's rows that it is for."""
-        if not self._fitted["by"]:
+    def _rows_of_each_fit(self, table: RawTable, mapping: ColumnMapping) -> Groups:
+        by = self._fit_section["by"]
+        if not by:
             return [slice(None)]
-        values, missing = table.named_labels(self._fitted["by"], "fit.by")
-        index = labels.lookup(values, labels.texts(np.array(self._labels)))
-        return [(index == n) & ~missing for n in range(len(self._labels))]
+        values, missing = mapping.find(table, by, "fit.by").labels()
+        fit = labels.lookup(values, labels.texts(np.array(self._by_values)))
+        return [(fit == number) & ~missing for number in range(len(self._by_values))]
 
-    def _responses(self, table: Mapped, groups: list[Array | slice]) -> Floats:
-        """Each row's response and its error."""
-        frame = self._flat.frame
-        for role in ("x", "y", "detector")[: 2 + frame.by_label]:
-            if role not in table.mapping:
-                raise columns.needs(table.table, f"no column is recognised as {role}", role)
-        x, y, detector = table.numbers("x"), table.numbers("y"), None
-        labelled = "detector" in self._columns and len(frame.names) > 1
-        if "detector" in table.mapping and (frame.by_label or labelled):
-            names = Labels.of([table.labels("detector")[0]])
-            detector = frame.index(names.texts)[names.codes]
-        values, missing = self._term_columns(table)
-        found = np.full((2, len(x)), np.nan)
+    def _response(
+        self, table: RawTable, mapping: ColumnMapping, groups: Groups
+    ) -> tuple[Floats, Floats]:
+        """Return each row's response and its error, which are NaN where no fit applies."""
+        u, v, detector = self._positions(table, mapping)
+        columns, missing = self._term_columns(table, mapping)
+        detector = np.where(missing, -1, detector)
+        response, error = np.full((2, len(table)), np.nan)
+        for value, rows in zip(self._by_values, groups, strict=True):
+            flat = self._flats.get(value)
+            if not flat:
+                continue
+            places = Places(u[rows], v[rows], detector[rows], taken(columns, rows))
+            with np.errstate(invalid="ignore", over="ignore"):
+                response[rows], error[rows] = flat.response.with_error(
+                    places.x, places.y, places.detector, places.columns
+                )
+                extrapolated = flat.extrapolated(places.x, places.y)
+                unsupported = flat.response.unsupported(places)
+            has_response = np.isfinite(response[rows])
+            self._count["extrapolated"] += int((extrapolated & has_response).sum())
+            self._count["unsupported"] += int((unsupported & has_response).sum())
+        self._count["rows"] += len(table)
+        self._count["no response"] += int(np.isnan(response).sum())
+        return response, error
+
+    def _positions(self, table: RawTable, mapping: ColumnMapping) -> tuple[Floats, Floats, Ints]:
+        """Return each row's field coordinates, and its detector or -1."""
+        frame = self._first_flat.frame
+        for role in ("x", "y", "detector") if frame.by_label else ("x", "y"):
+            if role not in mapping:
+                raise mapping_error(table, [unrecognised(role)])
+        x, y = mapping.numbers(table, "x"), mapping.numbers(table, "y")
+        detector = None
+        fit_had_labels = "detector" in self._fitted_roles and len(frame.names) > 1
+        if "detector" in mapping and (frame.by_label or fit_had_labels):
+            named = Labels.of([mapping.column(table, "detector").labels()[0]])
+            detector = frame.index(named.texts)[named.codes]
         with np.errstate(invalid="ignore", over="ignore"):
-            u, v, detector = frame.place(x, y, detector)
-            detector = np.where(missing, -1, detector)
-            for label, rows in zip(self._labels, groups, strict=True):
-                if flat := self._flats.get(label):
-                    own = Places(u[rows], v[rows], detector[rows], taken(values, rows))
-                    found[:, rows] = flat.response.with_error(
-                        own.x, own.y, own.detector, own.columns
+            return frame.place(x, y, detector)
+
+    def _term_columns(self, table: RawTable, mapping: ColumnMapping) -> tuple[Rows, Bools]:
+        """Take the terms' columns from the table or from `at`, and say which rows lack a value."""
+        flat = self._first_flat
+        columns = flat.columns(self._at, (len(table),))
+        missing = np.zeros(len(table), bool)
+        for name, pivot in flat.needs.items():
+            if not mapping.can_find(table, name):
+                if name not in columns:
+                    where = "its mean" if pivot is None else f"the pivot, {pivot:.8g}"
+                    self._notes.append(
+                        f"the table has no column '{name}', so its terms are taken at {where}"
                     )
-                    on = np.isfinite(found[0, rows])
-                    self._count["beyond"] += int((flat.extrapolated(own.x, own.y) & on).sum())
-                    self._count["prior"] += int((flat.response.unsupported(own) & on).sum())
-        self._count["rows"] += len(x)
-        self._count["lost"] += int(np.isnan(found[0]).sum())
-        return found
-
-    def _term_columns(self, table: Mapped) -> tuple[dict[str, Array], Bools]:
-        """Those that the table has or `at` gives, and the rows that lack a value in one."""
-        count = len(table.table)
-        given, missing = self._flat.columns(self._at, (count,)), np.zeros(count, bool)
-        for name, pivot in self._flat.needs.items():
-            if table.has(name) and name in self._flat.numeric:
-                given[name] = table.named_numbers(name, "fit.terms")
-                missing |= ~np.isfinite(given[name])
-            elif table.has(name):
-                given[name], absent = table.named_labels(name, "fit.terms")
-                missing |= absent
-            elif name not in given:
-                where = "its mean" if pivot is None else f"the pivot, {pivot:.8g}"
-                self._notes.append(
-                    f"the table has no column '{name}', so its terms are taken at {where}"
-                )
-        return given, missing
-
-    def _zero_point_of(self, table: Mapped, groups: list[Array | slice], fitted: Array) -> Floats:
-        """Each row's fitted zero point; NaN if it has none."""
-        count, parts = len(table.table), []
-        for name in fitting.names(self._fitted["zero_points"]):
-            if table.has(name):
-                parts.append(table.named_labels(name, "fit.zero_points")[0])
+            elif name in flat.numeric:
+                columns[name] = mapping.find_numbers(table, name, "fit.terms")
+                missing |= ~np.isfinite(columns[name])
             else:
-                parts.append(np.full(count, self._file_among(table, fitted["group"]).encode()))
-        own, values = labels.combined(parts), np.full(count, np.nan)
-        for index, rows in enumerate(groups):
-            known = fitted[fitted["realization"] == index]
-            found = labels.lookup(own[rows], labels.texts(known["group"]))
-            values[rows] = np.r_[known["zero_point"], np.nan][found]
-        return values
+                columns[name], absent = mapping.find(table, name, "fit.terms").labels()
+                missing |= absent
+        return columns, missing
 
-    def _file_among(self, table: Mapped, groups: Array) -> str:
-        """The file itself may have been one exposure of the fit."""
-        path, joint = Path(table.table.name), labels.JOINT
+    def _zero_point(
+        self, table: RawTable, mapping: ColumnMapping, groups: Groups, fitted: Array
+    ) -> Floats:
+        """Return each row's fitted zero point, or NaN if it has none."""
+        columns = []
+        for name in fitting.names(self._fit_section["zero_points"]):
+            if mapping.can_find(table, name):
+                columns.append(mapping.find(table, name, "fit.zero_points").labels()[0])
+            else:
+                exposure = self._exposure_of_file(table, fitted["group"])
+                columns.append(np.full(len(table), exposure.encode()))
+        group_of_row = labels.combined(columns)
+        zero_point = np.full(len(table), np.nan)
+        for number, rows in enumerate(groups):
+            of_this_fit = fitted[fitted["realization"] == number]
+            index = labels.lookup(group_of_row[rows], labels.texts(of_this_fit["group"]))
+            zero_point[rows] = np.append(of_this_fit["zero_point"], np.nan)[index]  # -1 is NaN
+        return zero_point
+
+    def _exposure_of_file(self, table: RawTable, groups: Array) -> str:
+        """Return the name under which the file was one exposure of the fit, or "" if it was not.
+
+        That name is an end of the file's path, and the first or last part of a group's name.
+        """
+        path, joint = Path(table.origin.file), labels.JOINT
         parts = path.absolute().parts
-        known = "\n".join(f"{joint}{text}{joint}" for text in ("", *labels.texts(groups), ""))
-        for text in (*(str(Path(*parts[n:])) for n in range(len(parts))), str(path)):
-            if f"\n{joint}{text}{joint}" in known or f"{joint}{text}{joint}\n" in known:
+        names = [str(Path(*parts[n:])) for n in range(len(parts))] + [str(path)]
+        known = [text for text in labels.texts(groups) if path.name in text]
+        for name in names:
+            first, last = name + joint, joint + name
+            if any(text == name or text.startswith(first) or text.endswith(last) for text in known):
                 self._notes.append(
-                    f"the table is taken to be the fit's exposure {text}, by its name"
+                    f"the table is taken to be the fit's exposure {name}, by its name"
                 )
-                return text
+                return name
         return ""
 
     def _magnitudes(
-        self, table: Mapped, groups: list[Array | slice], factor: Floats, relative_error: Floats
+        self,
+        table: RawTable,
+        mapping: ColumnMapping,
+        groups: Groups,
+        factor: Floats,
+        relative_error: Floats,
     ) -> dict[str, Floats]:
-        """On the references' scale, with the errors of its level and slope."""
-        name, found = self._columns.get("reference_colour"), np.full((2, len(factor)), np.nan)
-        colour = np.full(len(factor), np.nan)
-        if isinstance(name, str) and table.has(name):
-            colour = table.named_numbers(name, "table.columns.reference_colour")
-        if name:
-            self._count["colourless"] += int(np.isnan(colour).sum())
+        """Put each row on the references' scale, by adding level + slope * colour."""
+        colour = self._colour(table, mapping)
+        time = measurements.exposure_time(table, mapping)
         with np.errstate(all="ignore"):
-            counts, variance, time, sentinel = table.counts()
-            plain = -np.log(np.where(sentinel, np.nan, counts / time / factor)) / MAGNITUDE_TO_LOG
-            own = np.hypot(
-                np.nan if variance is None else np.sqrt(variance) / counts, relative_error
-            )
+            counts, variance, is_sentinel = measurements.as_counts(table, mapping, time)
+            rate = np.where(is_sentinel, np.nan, counts / time / factor)
+            instrumental = -np.log(rate) / MAGNITUDE_TO_LOG
+            measured_error = np.nan if variance is None else np.sqrt(variance) / counts
+            row_error = np.hypot(measured_error, relative_error) / MAGNITUDE_TO_LOG
+        magnitude, error = np.full((2, len(table)), np.nan)
         for scale, rows in zip(self._references, groups, strict=True):
             c = np.nan_to_num(colour[rows], nan=scale["median_colour"])
-            added = scale["level_error"] ** 2 + c * (
+            scale_variance = scale["level_error"] ** 2 + c * (
                 2 * scale["covariance"] + c * scale["colour_slope_error"] ** 2
             )
-            found[0, rows] = plain[rows] + scale["level"] + scale["colour_slope"] * c
-            found[1, rows] = np.sqrt((own[rows] / MAGNITUDE_TO_LOG) ** 2 + added)
-        return {"calibrated_magnitude": found[0], "calibrated_magnitude_error": found[1]}
+            magnitude[rows] = instrumental[rows] + scale["level"] + scale["colour_slope"] * c
+            error[rows] = np.sqrt(row_error[rows] ** 2 + scale_variance)
+        return {"calibrated_magnitude": magnitude, "calibrated_magnitude_error": error}
 
-    def remarks(self, name: str) -> tuple[list[str], list[str]]:
-        """After the last piece: notes and warnings, or an error if no row got a response."""
+    def _colour(self, table: RawTable, mapping: ColumnMapping) -> Floats:
+        name = self._fitted_roles.get("reference_colour")
+        colour = np.full(len(table), np.nan)
+        if isinstance(name, str) and mapping.can_find(table, name):
+            colour = mapping.find_numbers(table, name, "table.columns.reference_colour")
+        if name:
+            self._count["no colour"] += int(np.isnan(colour).sum())
+        return colour
+
+    def remarks(self, name: str) -> Remarks:
+        """Sum up after the last piece, or raise an error if no row got a response."""
         count, notes, warnings = self._count, list(dict.fromkeys(self._notes)), []
         if self.rows and not self.calibrated:
-            by = self._fitted["by"]
+            by = self._fit_section["by"]
             groups = f", and that {by} is one of {listing(self._flats)}" if by else ""
             raise InputError(
                 f"{name}: no row gets a response; check that its positions and detectors are in "
                 f"the fit's terms{groups}"
             )
-        if count["lost"]:
+        if count["no response"]:
             warnings.append(
-                f"{count['lost']:,} of {self.rows:,} rows get no response (NaN): their position "
-                "or a term's column is missing, they lie outside the field or in a gap, or their "
-                "detector or group has no fit"
+                f"{count['no response']:,} of {self.rows:,} rows get no response (NaN): their "
+                "position or a term's column is missing, they lie outside the field or in a gap, "
+                "or their detector or group has no fit"
             )
-        if count["beyond"]:
+        if count["extrapolated"]:
             notes.append(
-                f"{count['beyond']:,} row(s) lie beyond the outline of the fitted sources; "
+                f"{count['extrapolated']:,} row(s) lie beyond the outline of the fitted sources; "
                 "see response_error"
             )
-        if count["prior"]:
+        if count["unsupported"]:
             notes.append(
-                f"{count['prior']:,} row(s) lie in a cell or group that the fit had no rows in"
+                f"{count['unsupported']:,} row(s) lie in a cell or group that the fit had no "
+                "rows in"
             )
-        if count["colourless"]:
+        if count["no colour"]:
             notes.append(
-                f"{count['colourless']:,} row(s) have no colour, and get the references' median"
+                f"{count['no colour']:,} row(s) have no colour, and get the references' median"
             )
-        if count["unknown"]:
+        if count["no zero point"]:
             warnings.append(
-                f"{count['unknown']:,} row(s) have no fitted zero point, and are calibrated "
+                f"{count['no zero point']:,} row(s) have no fitted zero point, and are calibrated "
                 "without one"
             )
-        return notes, warnings
+        return Remarks(notes, warnings)
 
 
-def _calibrated(table: Mapped, factor: Floats, relative_error: Floats) -> dict[str, Floats]:
-    """The measurement without the instrument, in its own terms; its error has the response's."""
-    kind = columns.measurement(table.mapping)
-    if not kind:
-        return {}
+def _calibrated(
+    table: RawTable, mapping: ColumnMapping, factor: Floats, relative_error: Floats
+) -> dict[str, Floats]:
+    """Divide the factor out of the measurement, and add its error to the measurement's own."""
+    kind = measurement(mapping.roles)
+    assert kind
     with np.errstate(all="ignore"):
-        value, variance, sentinel = table.measured()
-        value[sentinel] = np.nan
+        value, variance, is_sentinel = measurements.as_given(table, mapping)
+        value[is_sentinel] = np.nan
+        error = np.nan if variance is None else np.sqrt(variance)
         if kind == "magnitude":
-            value, slope = value + np.log(factor) / MAGNITUDE_TO_LOG, np.ones(len(value))
-            added = relative_error / MAGNITUDE_TO_LOG
+            value = value + np.log(factor) / MAGNITUDE_TO_LOG
+            error = np.hypot(error, relative_error / MAGNITUDE_TO_LOG)
         else:
-            value, slope = value / factor, 1 / factor
-            added = value * relative_error
-        own = np.nan if variance is None else np.sqrt(variance) * slope
-        found = {"calibrated": value, "calibrated_error": np.hypot(own, added)}
-    if unit := table.unit(kind):
+            value = value / factor
+            error = np.hypot(error * (1 / factor), value * relative_error)
+    found = {"calibrated": value, "calibrated_error": error}
+    if unit := mapping.declared_unit(table, kind):
         from astropy.table import Column
 
         unit = "mag" if kind == "magnitude" else unit
-        return {key: Column(values, unit=unit) for key, values in found.items()}
+        return {name: Column(values, unit=unit) for name, values in found.items()}
     return found

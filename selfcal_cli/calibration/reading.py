@@ -5,12 +5,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from selfcal_cli.catalogue import chunks as slabs
-from selfcal_cli.catalogue import load as pieces
-from selfcal_cli.catalogue.build import Catalogue, Sorting, catalogue_of, counted
+from selfcal_cli.catalogue import chunks, load
+from selfcal_cli.catalogue.build import Catalogue, build_catalogue, counted
+from selfcal_cli.catalogue.chunks import Chunk
+from selfcal_cli.columns.for_fit import mapping_for_fit
+from selfcal_cli.columns.mapping import ColumnMapping
+from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.errors import InputError
+from selfcal_cli.formats import readers
 from selfcal_cli.scenario import build, fitting
-from selfcal_cli.scenario.reading import reading
+from selfcal_cli.scenario.reading import read_options
 from selfcal_cli.scenario.schema import Scenario
 from selfcal_cli.storage.partitions import Backend
 
@@ -32,17 +36,20 @@ class Input:
     shares_folder: bool = True  # whether the workers have our working folder
 
     def read(self, scenario: Scenario) -> Catalogue:
-        how, sorting = needs_of(scenario)
-        frame, backend = build.frame(scenario), self.backend
+        options, frame, remarks = needs_of(scenario), build.frame(scenario), Remarks()
         if self.paths:
-            how, batches = pieces.settled(self.paths, how), slabs.batches(self.paths)
-            if not self.shares_folder:
-                batches = [[(path.absolute(), name) for path, name in own] for own in batches]
-            answers = backend.run(slabs.read_batch, batches, how, backend.store)
-            read = list(counted(answers, self.stage, "reading", len(batches)))
+            first, stored = self._read_files(options, remarks)
         else:
-            read = [slabs.shelved(pieces.pieces_of(self.table, how), backend.store)]
-        catalogue = catalogue_of(backend, read, how, frame, sorting, self.stage)
+            first, stored = self._read_table(options, remarks)
+        catalogue = build_catalogue(
+            stored,
+            remarks,
+            options=options,
+            first=first,
+            frame=frame,
+            backend=self.backend,
+            stage=self.stage,
+        )
         if self.most_sources and catalogue.screened.sources > self.most_sources:
             raise InputError(
                 f"--full-covariance: {catalogue.screened.sources:,} sources are past its limit of "
@@ -50,29 +57,54 @@ class Input:
             )
         return catalogue
 
+    def _read_files(
+        self, options: ReadOptions, remarks: Remarks
+    ) -> tuple[ColumnMapping, list[Chunk]]:
+        first = load.first_mapping(self.paths, options)
+        batches = chunks.batches(self.paths)
+        if not self.shares_folder:
+            batches = [[(path.absolute(), name) for path, name in batch] for batch in batches]
+        answers = self.backend.run(chunks.read_batch, batches, options, first, self.backend.store)
+        stored = []
+        for some, remarked in counted(answers, self.stage, "reading", len(batches)):
+            stored += some
+            remarks.notes += remarked.notes
+            remarks.warnings += remarked.warnings
+        return first, stored
 
-def needs_of(scenario: Scenario) -> tuple[pieces.Reading, Sorting]:
+    def _read_table(
+        self, options: ReadOptions, remarks: Remarks
+    ) -> tuple[ColumnMapping, list[Chunk]]:
+        pieces = list(readers.from_memory(self.table, "the table").in_pieces())
+        first = mapping_for_fit(pieces[0], options, None, Remarks(), file_is_exposure=False)
+        mapped = load.load_pieces(pieces, None, options, first, remarks)
+        return first, chunks.store_chunks(mapped, self.backend.store)
+
+
+def needs_of(scenario: Scenario) -> ReadOptions:
+    """Collect all in the scenario that bears on how its tables are read."""
     section = scenario.fit
     fitting.check_fit(section)
-    groups = dict.fromkeys(fitting.names(section.zero_points), "fit.zero_points")
-    groups |= {name: f"fit.{key}" for key in ("by", "rates_per") if (name := getattr(section, key))}
-    numbers: dict[str, str] = {}
+    labels = dict.fromkeys(fitting.names(section.zero_points), "fit.zero_points")
+    if section.by:
+        labels[section.by] = "fit.by"
+    if section.rates_per:
+        labels[section.rates_per] = "fit.rates_per"
+    numbers = {}
     recipes = fitting.recipes(section.terms)
     for recipe in recipes:
         key = f"fit.terms.{recipe.name}"
-        groups |= {name: f"{key}.per" for name in recipe.per if name != "detector"}
-        numbers |= {recipe.times.column: f"{key}.times"} if recipe.times else {}
-    how = replace(
-        reading(scenario.table),
-        has_floor=section.error_floor != 0,
+        labels |= {name: f"{key}.per" for name in recipe.per if name != "detector"}
+        if recipe.times:
+            numbers[recipe.times.column] = f"{key}.times"
+    return replace(
+        read_options(scenario.table),
         numbers=numbers,
-        labels=groups,
-        others=section.checks,
-    )
-    sorting = Sorting(
-        reference=scenario.focal_plane.reference,
-        detectors=section.gains or any("detector" in recipe.per for recipe in recipes),
+        labels=labels,
+        keep_unused=section.checks,
+        has_floor=section.error_floor != 0,
+        fits_detectors=section.gains or any("detector" in recipe.per for recipe in recipes),
+        reference_detector=scenario.focal_plane.reference,
         by=section.by,
         rates_per=section.rates_per,
     )
-    return how, sorting

@@ -1,1 +1,11 @@
-"""From a table's mapped rows to observations, partitioned by source."""
+"""From users' files to usable rows, partitioned by source. `build` runs the steps in order:
+
+load       reads each piece of a table by its mapping, and says why any row is unusable
+chunks     stores those rows in chunks, in the order of the table
+match      finds the sources by their position on the sky, if they have no ids
+place      puts each row on the focal plane, and on a detector
+partition  regroups the usable rows by source
+check_ids  refuses ids that the rows contradict; `check_values` warns of other mistakes
+
+After the fit, `rejoin` puts each row's outcome back in the order of the table.
+"""

@@ -1,64 +1,76 @@
-"""The first pass over users' files: their rows onto a store, in slabs of bounded size."""
+"""Storing a table's rows in chunks of bounded size, in the order of the table."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from selfcal_cli.catalogue.load import Piece, Reading, read_pieces
-from selfcal_cli.catalogue.partition import label_key, number_key
+from selfcal_cli.catalogue.labels import Labels, concatenate_ids
+from selfcal_cli.catalogue.load import MappedRows, load_file
+from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.catalogue.reasons import REASONS
 from selfcal_cli.checks.suspects import BANDS
-from selfcal_cli.columns.mapped import Labels
+from selfcal_cli.columns.mapping import ColumnMapping
+from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.model.arrays import Array, Ints, Rows, stacked_rows, taken
 from selfcal_cli.storage.partitions import Store, Stored
 
-SLAB_ROWS = 250_000  # small pieces are joined up to this many
-BATCH_BYTES = 32_000_000  # of small files, for one step
-SAMPLE_ROWS, SAMPLE_OF_A_DETECTOR = 5_000, 20
-MOST_OTHERS = 200  # columns that the checks try
+CHUNK_ROWS = 250_000  # small pieces are joined up to this many rows
+BATCH_BYTES = 32_000_000  # one worker reads so much of small files at a time
+SAMPLE_ROWS = 5_000
+SAMPLE_ROWS_OF_A_DETECTOR = 20
+MOST_UNUSED = 200  # so many columns without a role are kept for the checks
+MOST_FILTERS = 50  # a column with as many values is not one of filters
+ESSENTIAL = ("x", "y", "counts", "time", "variance")
 
 Batch = list[tuple[Path, str | None]]  # files, each with the exposure that it stands for
 
 
 @dataclass(frozen=True, eq=False)
-class Slab:
-    """Consecutive rows, and what must be known of them before they can be sorted by source."""
+class Chunk:
+    """Consecutive rows on a store, and a summary of them that is small enough to pass around."""
 
-    rows: Stored[Rows]
-    others: Stored[Rows]
-    names: dict[str, Array]  # of each column of labels: what the slab's codes stand for
-    reasons: Ints  # how many rows have each
-    sample: Rows  # of the usable rows, with some on every detector
-    numeric: set[str]  # the columns in which any row has a number
-    bands: dict[str, Array]  # the values of other columns that name a filter
-    runs: list[range] | None  # the ids, if they go up one by one for long stretches
+    rows: Stored[Rows]  # as in MappedRows, with the codes of each column of labels under label_key
+    unused: Stored[Rows]
+    names: dict[str, Array]  # for each column of labels, what this chunk's codes stand for
+    reasons: Ints  # how many rows have each reason; the first count is of the usable rows
+    sample: Rows  # some usable rows, also of every detector; "index" says which they are
+    with_numbers: set[str]  # the ESSENTIAL columns in which any row has a number
+    filters: dict[str, Array]  # the values of the unused columns that name a filter
+    id_runs: list[range] | None  # the ids, if they count up one by one for long stretches
+
+    # These depend on the other chunks too, and are set when all have been read.
+    start: int = 0  # the index of its first row in the whole table
+    codes: dict[str, Ints] = field(default_factory=dict)  # from its codes to the catalogue's
+    id_dtype: np.dtype | None = None  # text, if the ids are text in any chunk
+    matched_ids: Stored[Ints] | None = None  # in place of ids, if the sources were matched
 
     def __len__(self) -> int:
         return int(self.reasons.sum())
 
+    @property
+    def usable(self) -> int:
+        return int(self.reasons[0])
 
-@dataclass(frozen=True, eq=False)
-class Shelved:
-    """Some files' slabs, and what reading them had to tell."""
-
-    slabs: list[Slab]
-    name: str
-    mapping: dict[str, object]
-    notes: list[str]
-    warnings: list[str]
+    def source_ids(self, rows: Rows, index: Ints | slice = slice(None)) -> Array:
+        """Return the ids that the whole catalogue uses, for its rows or for those at `index`."""
+        if self.matched_ids:
+            return self.matched_ids.get()[index]
+        return rows["source"].astype(self.id_dtype, copy=False)
 
 
 def batches(paths: Sequence[Path]) -> list[Batch]:
-    """With several files, each is an exposure: by its name, and its folder if that takes it."""
-    names: Sequence[str | None] = [path.name for path in paths]
+    """Group the files for the workers. Each of several files also gets a name as an exposure."""
+    if len(paths) == 1:
+        return [[(paths[0], None)]]
+    names = [path.name for path in paths]
     if len(set(names)) < len(names):
         names = [str(path) for path in paths]
     found: list[Batch] = []
-    size = BATCH_BYTES
-    for path, name in zip(paths, names if len(paths) > 1 else [None], strict=True):
-        if size >= BATCH_BYTES:
+    size = 0
+    for path, name in zip(paths, names, strict=True):
+        if not found or size >= BATCH_BYTES:
             found.append([])
             size = 0
         found[-1].append((path, name))
@@ -66,100 +78,143 @@ def batches(paths: Sequence[Path]) -> list[Batch]:
     return found
 
 
-def read_batch(batch: Batch, reading: Reading, store: Store) -> Shelved:
-    pieces = (piece for path, name in batch for piece in read_pieces(path, reading, name))
-    return shelved(pieces, store)
+def read_batch(
+    batch: Batch, options: ReadOptions, first: ColumnMapping, store: Store
+) -> tuple[list[Chunk], Remarks]:
+    remarks = Remarks()
+    pieces = (
+        piece
+        for path, exposure in batch
+        for piece in load_file(path, exposure, options, first, remarks)
+    )
+    chunks = store_chunks(pieces, store)
+    remarks.drop_repeats()
+    return chunks, remarks
 
 
-def shelved(pieces: Iterable[Piece], store: Store) -> Shelved:
-    first: list[tuple[str, dict[str, object]]] = []
-    notes: dict[str, None] = {}
-    warnings: dict[str, None] = {}
-
-    def groups() -> Iterator[list[Piece]]:
-        held: list[Piece] = []
-        rows = 0
-        for piece in pieces:
-            notes.update(dict.fromkeys(piece.notes))
-            warnings.update(dict.fromkeys(piece.warnings))
-            if len(piece.reason):
-                first[:] = first or [(piece.name, piece.mapping)]
-                held.append(piece)
-                rows += len(piece.reason)
-            if rows >= SLAB_ROWS:
-                yield held
-                held, rows = [], 0
-        if held:
-            yield held
-
-    slabs = [_slab(group, store) for group in groups()]
-    return Shelved(slabs, *(first[0] if first else ("", {})), list(notes), list(warnings))
+def store_chunks(pieces: Iterable[MappedRows], store: Store) -> list[Chunk]:
+    """Put the pieces on the store, and join the small ones on the way."""
+    chunks = []
+    waiting: list[MappedRows] = []
+    count = 0
+    for piece in pieces:
+        waiting.append(piece)
+        count += len(piece.rows["reason"])
+        if count >= CHUNK_ROWS:
+            chunks.append(_chunk(waiting, store))
+            waiting, count = [], 0
+    if waiting:
+        chunks.append(_chunk(waiting, store))
+    return chunks
 
 
-def _slab(pieces: list[Piece], store: Store) -> Slab:
-    columns = [
-        piece.measured
-        | {number_key(name): values for name, values in piece.numbers.items()}
-        | {"reason": piece.reason}
-        for piece in pieces
+def link_chunks(chunks: Sequence[Chunk]) -> tuple[list[Chunk], dict[str, Array]]:
+    """Give the chunks their place in the table, one type of id, and common codes for their labels.
+
+    Also return, for each column of labels, what the common codes stand for.
+    """
+    names: dict[str, Array] = {}
+    codes: list[dict[str, Ints]] = [{} for _ in chunks]
+    for name in chunks[0].names:
+        labels = Labels.of([chunk.names[name] for chunk in chunks])
+        names[name] = labels.names
+        ends = np.cumsum([len(chunk.names[name]) for chunk in chunks])
+        for number, part in enumerate(np.split(labels.codes, ends[:-1])):
+            codes[number][name] = part
+    id_dtype = None
+    if "source" in chunks[0].sample:
+        id_dtype = concatenate_ids([chunk.sample["source"][:0] for chunk in chunks]).dtype
+    starts = row_starts(chunks).tolist()
+    linked = [
+        replace(chunk, start=starts[number], codes=codes[number], id_dtype=id_dtype)
+        for number, chunk in enumerate(chunks)
     ]
-    rows = _common(columns)
-    numeric = {
-        name for name in pieces[0].measured if name in rows and np.isfinite(rows[name]).any()
-    }
-    names = {}
-    for name in (pieces[0].ids | pieces[0].labels).keys() - {"source"} | pieces[0].labels.keys():
-        labels = Labels.of([(piece.ids | piece.labels)[name] for piece in pieces])
-        names[name], rows[label_key(name)] = labels.names, labels.codes
-    runs = None
-    if "source" in pieces[0].ids:
-        rows["source"] = np.concatenate(alike([piece.ids["source"] for piece in pieces]))
-        runs = _runs(rows["source"])
-    others = dict(list(_common([piece.others for piece in pieces]).items())[:MOST_OTHERS])
-    good = np.flatnonzero(rows["reason"] == 0)
-    bands = {
-        name: np.unique(values[good])[:50] for name, values in others.items() if BANDS.search(name)
-    }
-    sample = taken(rows, _sampled(good, rows.get(label_key("detector"))))
-    reasons = np.bincount(rows["reason"], minlength=len(REASONS))
-    return Slab(store.put(rows), store.put(others), names, reasons, sample, numeric, bands, runs)
+    return linked, names
 
 
-def alike(arrays: Sequence[Array]) -> Sequence[Array]:
-    """Ids of different types are compared as text."""
-    mixed = len({array.dtype.kind for array in arrays}) > 1
-    return [array.astype("S") for array in arrays] if mixed else arrays
+def row_starts(chunks: Sequence[Chunk]) -> Ints:
+    """Return the index of each chunk's first row, followed by the number of rows."""
+    return np.cumsum([0, *map(len, chunks)])
 
 
-def _common(parts: list[Rows]) -> Rows:
-    """The columns that all the parts have, as numbers or as text, joined."""
+def common_sample(chunks: Sequence[Chunk]) -> Rows:
+    """Join the samples of linked chunks: positions, times, and codes of exposure and detector."""
+    parts = []
+    for chunk in chunks:
+        unknown = np.full(len(chunk.sample["x"]), np.nan)
+        part = {name: chunk.sample.get(name, unknown) for name in ("x", "y", "time", "ra", "dec")}
+        for name in ("exposure", "detector"):
+            if name in chunk.codes:
+                part[name] = chunk.codes[name][chunk.sample[label_key(name)]]
+        parts.append(part)
+    return stacked_rows(parts)
+
+
+def stack_common_columns(parts: Sequence[Rows]) -> Rows:
+    """Join the parts, in those columns that all of them have as numbers or all as text."""
     if len(parts) == 1:
-        return parts[0]
-    kinds = [{name: values.dtype.kind for name, values in part.items()} for part in parts]
-    names = [name for name in parts[0] if all(own.get(name) == kinds[0][name] for own in kinds)]
+        return dict(parts[0])
+    names = [
+        name
+        for name, values in parts[0].items()
+        if all(name in part and part[name].dtype.kind == values.dtype.kind for part in parts)
+    ]
     return stacked_rows([{name: part[name] for name in names} for part in parts])
 
 
-def _sampled(good: Ints, detector: Ints | None) -> Ints:
-    """At random, since a stride could fall in step with the table's order."""
-    if len(good) <= SAMPLE_ROWS:
-        return good
-    some = good[np.random.default_rng(0).integers(len(good), size=SAMPLE_ROWS)]
+def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
+    rows = stack_common_columns([piece.rows for piece in pieces])
+    if "source" in pieces[0].rows and "source" not in rows:  # only some of the ids are text
+        rows["source"] = concatenate_ids([piece.rows["source"] for piece in pieces])
+    names = {}
+    for name in pieces[0].labels:
+        labels = Labels.of([piece.labels[name] for piece in pieces])
+        names[name] = labels.names
+        rows[label_key(name)] = labels.codes
+    unused = stack_common_columns([piece.unused for piece in pieces])
+    unused = dict(list(unused.items())[:MOST_UNUSED])
+    usable = np.flatnonzero(rows["reason"] == 0)
+    sampled = _sample_index(usable, rows.get(label_key("detector")))
+    return Chunk(
+        rows=store.put(rows),
+        unused=store.put(unused),
+        names=names,
+        reasons=np.bincount(rows["reason"], minlength=len(REASONS)),
+        sample=taken(rows, sampled) | {"index": sampled},
+        with_numbers={name for name in ESSENTIAL if np.isfinite(rows[name]).any()},
+        filters={
+            name: np.unique(values[usable])[:MOST_FILTERS]
+            for name, values in unused.items()
+            if BANDS.search(name)
+        },
+        id_runs=_id_runs(rows["source"]) if "source" in rows else None,
+    )
+
+
+def _sample_index(usable: Ints, detector: Ints | None) -> Ints:
+    """Draw rows at random, since a stride could fall in step with the table's order.
+
+    A detector that gets few rows that way also gets its first ones.
+    """
+    if len(usable) <= SAMPLE_ROWS:
+        return usable
+    drawn = usable[np.random.default_rng(0).integers(len(usable), size=SAMPLE_ROWS)]
     if detector is None:
-        return some
-    present, sampled = np.bincount(detector[good]), np.bincount(detector[some])
-    sampled = np.pad(sampled, (0, len(present) - len(sampled)))
-    rare = good[(sampled < SAMPLE_OF_A_DETECTOR)[detector[good]]]
+        return drawn
+    drawn_of_each = np.bincount(detector[drawn], minlength=detector.max() + 1)
+    rare = usable[drawn_of_each[detector[usable]] < SAMPLE_ROWS_OF_A_DETECTOR]
     rare = rare[np.argsort(detector[rare], kind="stable")]
-    rank = np.arange(len(rare)) - detector[rare].searchsorted(detector[rare])
-    return np.concatenate([some, rare[rank < SAMPLE_OF_A_DETECTOR]])
+    rank_in_detector = np.arange(len(rare)) - detector[rare].searchsorted(detector[rare])
+    return np.concatenate([drawn, rare[rank_in_detector < SAMPLE_ROWS_OF_A_DETECTOR]])
 
 
-def _runs(ids: Array) -> list[range] | None:
-    if ids.dtype.kind not in "iu" or not len(ids):
+def _id_runs(ids: Array) -> list[range] | None:
+    """Describe integer ids as runs such as 1, 2, 3, unless those average under three rows."""
+    if ids.dtype.kind not in "iu":
         return None
-    starts = np.flatnonzero(ids[1:] != ids[:-1] + 1) + 1
-    if len(starts) > len(ids) / 3:
+    breaks = np.flatnonzero(ids[1:] != ids[:-1] + 1) + 1
+    if len(breaks) > len(ids) / 3:
         return None
-    first, last = ids[np.r_[0, starts]].tolist(), ids[np.r_[starts - 1, -1]].tolist()
-    return [range(start, end + 1) for start, end in zip(first, last, strict=True)]
+    firsts = ids[np.r_[0, breaks]].tolist()
+    lasts = ids[np.r_[breaks - 1, -1]].tolist()
+    return [range(first, last + 1) for first, last in zip(firsts, lasts, strict=True)]

@@ -1,176 +1,165 @@
-"""Users' files as pieces of bounded size, in the terms of a fit."""
+"""Reading each piece of a table by its column mapping, into the arrays that a fit needs."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
+from pyarrow import compute
 
+from selfcal_cli.catalogue.partition import number_key
 from selfcal_cli.catalogue.reasons import CODE
-from selfcal_cli.columns import evidence, lookup
-from selfcal_cli.columns import roles as columns
-from selfcal_cli.columns.mapped import RATE_UNIT, Mapped
-from selfcal_cli.columns.meaning import Meaning, Reading, meaning_of
+from selfcal_cli.columns import definitions, header, measurements
+from selfcal_cli.columns.for_fit import mapping_for_fit
+from selfcal_cli.columns.mapping import ColumnMapping
+from selfcal_cli.columns.options import ReadOptions, Remarks
+from selfcal_cli.columns.roles import REFERENCES, SKY, is_known, named_like
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import cells, readers
+from selfcal_cli.formats.column import Column
 from selfcal_cli.formats.table import RawTable
-from selfcal_cli.model.arrays import Array, Floats
+from selfcal_cli.model.arrays import Array, Bools, Rows
 
-__all__ = ["Piece", "Reading", "pieces_of", "read_pieces", "settled"]
-
-LARGEST = 1e100  # beyond it, squares overflow
-OTHER_WIDTH = 64  # characters kept of a text that nothing asks for
-_BANDS = ("filter", "band", "filtername", "bandname", "passband", "bandpass")
+LARGEST = 1e100  # beyond this, squares overflow
+UNUSED_TEXT_WIDTH = 64  # so many characters are kept of a text that has no role
+_FILTER_NAMES = ("filter", "band", "filtername", "bandname", "passband", "bandpass")
 
 
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """Consecutive rows of one table. Positions are in the first table's unit."""
+class MappedRows(NamedTuple):
+    """One piece of a table as arrays, in the units of the fit's first table."""
 
-    name: str
-    mapping: columns.ColumnMap  # and under "units", those to which `apply` must convert
-    measured: dict[str, Floats]  # x, y, time, counts, variance; ra, dec and references, if any
-    ids: dict[str, Array]  # source, exposure and detector, where there are any
-    numbers: dict[str, Floats]  # those of `Reading.numbers`
-    labels: dict[str, Array]  # those of `Reading.labels`
-    others: dict[str, Array]  # floats with NaN for missing, or bytes with b"" for missing
-    reason: Array  # to leave each row out: a CODE
-    notes: list[str]
-    warnings: list[str]
+    # x, y, time, counts, variance and reason. Where the table has them, also source, ra, dec, the
+    # references, and under `number_key` the columns that the terms use.
+    rows: Rows
+    labels: Rows  # exposure, detector and the columns that the fit groups by
+    unused: Rows  # the columns without a role: floats with NaN for none, or bytes
 
 
-def settled(paths: Sequence[Path], reading: Reading) -> Reading:
-    """The reading with what the first table decides for all, so that files can be read apart."""
+def first_mapping(paths: Sequence[Path], options: ReadOptions) -> ColumnMapping:
+    """Map the first table that has rows. With that known, each file can be read on its own."""
     for path in paths:
-        with closing(_tables(path, reading)) as tables:
-            for table in tables:
-                return replace(reading, first=meaning_of(table, reading, by_file=len(paths) > 1))
+        with closing(_read(path, options)) as pieces:
+            for piece in pieces:
+                several = len(paths) > 1
+                return mapping_for_fit(piece, options, None, Remarks(), file_is_exposure=several)
     if len(paths) == 1:
-        raise readers.empty(str(paths[0]))
+        raise readers.empty_table_error(str(paths[0]))
     raise InputError(f"all {len(paths):,} tables are empty; they need a row for each observation")
 
 
-def read_pieces(path: Path, reading: Reading, exposure: str | None = None) -> Iterator[Piece]:
-    """A file's rows, in order. `exposure` names the exposure if nothing in the file does."""
-    found = False
-    for piece in _pieces(_tables(path, reading), reading, exposure):
-        found = True
-        yield piece
-    if not found:
-        mapping = _stored(reading.first) if reading.first else {}
-        warning = f"{path}: the table is empty, and is skipped"
-        yield Piece(str(path), mapping, {}, {}, {}, {}, {}, np.zeros(0, np.uint8), [], [warning])
+def load_file(
+    path: Path, exposure: str | None, options: ReadOptions, first: ColumnMapping, remarks: Remarks
+) -> Iterator[MappedRows]:
+    """Read a file's rows, in order. `exposure` names the exposure if nothing in the file does."""
+    is_empty = True
+    for mapped in load_pieces(_read(path, options), exposure, options, first, remarks):
+        is_empty = False
+        yield mapped
+    if is_empty:
+        remarks.warnings.append(f"{path}: the table is empty, and is skipped")
 
 
-def pieces_of(table: Any, reading: Reading) -> Iterator[Piece]:
-    """The rows of a table in memory."""
-    yield from _pieces(readers.from_columns(table, "the table").sliced(), reading, None)
+def load_pieces(
+    pieces: Iterable[RawTable],
+    exposure: str | None,
+    options: ReadOptions,
+    first: ColumnMapping,
+    remarks: Remarks,
+) -> Iterator[MappedRows]:
+    """Read the pieces of one or more tables. Each table gets a mapping of its own."""
+    for piece in pieces:
+        remarks.warnings += piece.warnings
+        if piece.is_first_piece:
+            mapping = mapping_for_fit(
+                piece, options, first, remarks, file_is_exposure=bool(exposure)
+            )
+            if exposure and "exposure" not in mapping:
+                mapping = replace(mapping, roles=mapping.roles | {"exposure": {"value": exposure}})
+        yield _mapped_rows(piece, mapping, options, first)
 
 
-def _tables(path: Path, reading: Reading) -> readers.Tables:
-    return readers.read_tables(path, partial(columns.is_known, given=reading.columns), reading.path)
+def _read(path: Path, options: ReadOptions) -> readers.Pieces:
+    return readers.read_pieces(path, partial(is_known, given=options.columns), options.path)
 
 
-def _pieces(tables: Iterable[RawTable], reading: Reading, exposure: str | None) -> Iterator[Piece]:
-    for table in tables:
-        if table.start == 0:
-            meaning = meaning_of(table, reading, by_file=bool(exposure))
-            reading = replace(reading, first=reading.first or meaning)
-        yield _piece(table, meaning, reading, exposure)
-
-
-def _piece(raw: RawTable, meaning: Meaning, reading: Reading, exposure: str | None) -> Piece:
-    first = reading.first or meaning
-    table = lookup.defined(raw, reading.define, meaning.units)
-    by_file = {"exposure": {"value": exposure}} if exposure else {}
-    mapped = Mapped(table, by_file | meaning.mapping, meaning.units, reading.magnitudes)
+def _mapped_rows(
+    piece: RawTable, mapping: ColumnMapping, options: ReadOptions, first: ColumnMapping
+) -> MappedRows:
+    table = definitions.with_definitions(piece, options.define, mapping.units)
+    time = measurements.exposure_time(table, mapping)
     with np.errstate(all="ignore"):
-        counts, variance, time, sentinel = mapped.counts()
-    measured = {"x": mapped.numbers("x"), "y": mapped.numbers("y"), "counts": counts, "time": time}
-    measured["variance"] = np.zeros(len(counts)) if variance is None else variance
-    if reading.match_radius:
-        measured |= {role: mapped.numbers(role) for role in columns.SKY}
-    numbers = {name: mapped.named_numbers(name, key) for name, key in reading.numbers.items()}
-    missing = np.zeros(len(counts), bool)
-    for values in (*measured.values(), *numbers.values()):
+        counts, variance, is_sentinel = measurements.as_counts(table, mapping, time)
+
+    # A row needs all of these.
+    rows: Rows = {role: mapping.numbers(table, role) for role in ("x", "y")}
+    rows |= {"counts": counts, "time": time}
+    rows["variance"] = np.zeros(len(table)) if variance is None else variance
+    if options.match_radius:
+        rows |= {role: mapping.numbers(table, role) for role in SKY}
+    for name, key in options.numbers.items():
+        rows[number_key(name)] = mapping.find_numbers(table, name, key)
+    labels, missing = _labels(table, mapping, options)
+    for values in rows.values():
         missing |= ~(np.abs(values) < LARGEST)
-    if not reading.match_radius and "ra" in first.mapping | meaning.mapping:
-        measured |= {role: mapped.numbers(role, lenient=True) for role in columns.SKY}
-    measured |= {
-        role: mapped.reference(role) for role in columns.REFERENCES if role in mapped.mapping
-    }
-    ids: dict[str, Array] = {}
-    labels: dict[str, Array] = {}
+
+    # It can do without these.
+    if not options.match_radius and ("ra" in mapping or "ra" in first):
+        rows |= {role: mapping.numbers(table, role, lenient=True) for role in SKY}
+    rows |= {role: mapping.numbers(table, role) for role in REFERENCES if role in mapping}
+
+    if "source" in mapping:
+        rows["source"] = labels["source"] if "source" in options.labels else labels.pop("source")
+    faults = {"unselected": ~definitions.selected(table, options.select, mapping.units)}
+    if "flag" in mapping:
+        faults["flagged"] = mapping.column(table, "flag").flags()
+    faults |= {"sentinel": is_sentinel, "missing": missing, "time": time <= 0}
+    if variance is not None:
+        faults["variance"] = variance < LARGEST**-2
+    codes = [np.uint8(CODE[name]) for name in faults]
+    rows["reason"] = np.select(list(faults.values()), codes, np.uint8(0))  # the first that applies
+    unused = _unused_columns(table, mapping, first) if options.keep_unused else {}
+    return MappedRows(rows, labels, unused)
+
+
+def _labels(table: RawTable, mapping: ColumnMapping, options: ReadOptions) -> tuple[Rows, Bools]:
+    """Read the ids and the labels of groups, and say which rows lack one that they need."""
+    labels: Rows = {}
+    missing = np.zeros(len(table), bool)
     for role in ("source", "exposure", "detector"):
-        if role in mapped.mapping:
-            ids[role], absent = mapped.labels(role)
-            if role != "exposure" or role in reading.labels:
+        if role in mapping:
+            labels[role], absent = mapping.column(table, role).labels()
+            if role != "exposure" or role in options.labels:
                 missing |= absent
-    for name, key in reading.labels.items():
-        if name in ids:
-            labels[name] = ids[name]
-        else:
-            labels[name], absent = mapped.named_labels(name, key)
+    for name, key in options.labels.items():
+        if name not in labels:
+            labels[name], absent = mapping.find(table, name, key).labels()
             missing |= absent
-    faults = {
-        "unselected": ~lookup.selected(table, reading.select, meaning.units),
-        "flagged": mapped.flagged(),
-        "sentinel": sentinel,
-        "missing": missing,
-        "time": time <= 0,
-        "variance": np.zeros_like(missing) if variance is None else variance < LARGEST**-2,
-    }
-    reason = np.select(
-        list(faults.values()), [np.uint8(CODE[name]) for name in faults], np.uint8(0)
-    )
-    return Piece(
-        name=table.name,
-        mapping=_stored(meaning),
-        measured=measured,
-        ids=ids,
-        numbers=numbers,
-        labels=labels,
-        others=_others(table, meaning, first) if reading.others else {},
-        reason=reason,
-        notes=meaning.notes,
-        warnings=[*table.warnings, *(meaning.warnings if raw.start == 0 else [])],
-    )
+    return labels, missing
 
 
-def _stored(meaning: Meaning) -> columns.ColumnMap:
-    units = {name: unit for name, unit in meaning.units.items() if unit != "pix"}
-    if "reference" not in meaning.mapping:  # only calibrated magnitudes depend on it
-        units.pop(RATE_UNIT, None)
-    return meaning.mapping | ({"units": units} if units else {})
-
-
-def _others(table: RawTable, meaning: Meaning, first: Meaning) -> dict[str, Array]:
-    """The columns of one value a row that have no role, each of the first table's type."""
-    found: dict[str, Array] = {}
-    for name, own in meaning.holds.items():
-        holds = first.holds.get(name, own)
-        with suppress(InputError):
-            if holds == "text":
-                found[name] = _short_text(table, name)
-            elif "dates" in (holds, own) and holds != own:
+def _unused_columns(table: RawTable, mapping: ColumnMapping, first: ColumnMapping) -> Rows:
+    """Read the columns that have no role, each as the type that it has in the first table."""
+    found: Rows = {}
+    for name, holds in mapping.unused.items():
+        column, wanted = table.columns[name], first.unused.get(name, holds)
+        with suppress(InputError):  # a column that the fit does not use must not stop it
+            if wanted == "text":
+                found[name] = _short_text(column)
+            elif wanted == holds == "dates":
+                found[name] = column.dates(lenient=True)
+            elif "dates" in (wanted, holds):
                 found[name] = np.full(len(table), np.nan)
-            elif holds == "dates":
-                found[name] = table.dates(name, lenient=True)
-            elif holds == "numbers":
-                found[name] = table.numbers(name, lenient=True)
-    band = evidence.band(table)
-    if band and not any(columns.plain(name) in _BANDS for name in table.columns):
+            elif wanted == "numbers":
+                found[name] = column.numbers(lenient=True)
+    band = header.filter_name(table)
+    if band and not named_like(table.columns, _FILTER_NAMES):
         found["filter"] = np.full(len(table), band.encode())
     return found
 
 
-def _short_text(table: RawTable, name: str) -> Array:
-    values, masked = table.values(name)
-    if not isinstance(values, pa.Array):
-        values = cells.of(values.astype("S"))
-    values = cells.as_ids(pa.compute.utf8_slice_codeunits(values, 0, OTHER_WIDTH))
-    return cells.as_bytes(cells.blanked(values, masked | cells.among(values, cells.NO_ID)))
+def _short_text(column: Column) -> Array:
+    text = cells.normalised_ids(compute.utf8_slice_codeunits(column.text(), 0, UNUSED_TEXT_WIDTH))
+    return cells.to_bytes(cells.replaced(text, cells.among(text, cells.NO_ID), ""))

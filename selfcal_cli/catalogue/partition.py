@@ -1,4 +1,4 @@
-"""The usable rows of some of a catalogue's sources."""
+"""A partition: the usable rows of some of a catalogue's sources, sorted by source."""
 
 from dataclasses import dataclass
 
@@ -8,51 +8,50 @@ from selfcal_cli.model.arrays import Array, Ints, Rows, taken
 
 
 def label_key(name: str) -> str:
-    """The column of codes for a column of labels."""
+    """Name the column of rows that has the codes for a user's column of labels."""
     return f"label {name}"
 
 
 def number_key(name: str) -> str:
+    """Name the column of rows that has a user's column of numbers."""
     return f"number {name}"
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Rows sorted by the value of `fit.by`, then by id and by the value of `fit.rates_per`.
+    """Rows sorted by the value of `fit.by`, then by id, and then by the value of `fit.rates_per`.
 
-    Each combination has a rate. The column `source` numbers them, and indexes the other fields.
+    Each combination of the three has a rate of its own, and so counts as a source. The column
+    `source` of the rows numbers them, and is the index into the other fields.
     """
 
     rows: Rows
     ids: Array
-    by: Ints  # codes, all 0 if there is no such column
-    rates_per: Ints
+    by: Ints  # codes, which are all 0 if there is no such column
+    rates_per: Ints  # likewise
 
     @classmethod
     def of(cls, rows: Rows, by: str | None, rates_per: str | None) -> "Partition":
-        zeros = np.zeros(len(rows["row"]), np.int32)
-        groups, kinds = (rows[label_key(name)] if name else zeros for name in (by, rates_per))
-        keys = [groups] * bool(by) + [rows["source"]] + [kinds] * bool(rates_per)
-        order = _order(keys)
-        rows, first = taken(rows, order), np.zeros(len(order), bool)
-        first[:1] = True
+        """Sort rows whose column `source` still has their ids."""
+        keys = ["source"]
+        if by:
+            keys.insert(0, label_key(by))
+        if rates_per:
+            keys.append(label_key(rates_per))
+        rows = taken(rows, np.lexsort([rows[key] for key in reversed(keys)]))
+        starts_source = np.zeros(len(rows["source"]), bool)
+        starts_source[:1] = True
         for key in keys:
-            first[1:] |= key[order[1:]] != key[order[:-1]]
-        ids, rows["source"] = rows["source"][first], first.cumsum(dtype=np.int32) - 1
-        return cls(rows, ids, groups[order[first]], kinds[order[first]])
+            starts_source[1:] |= rows[key][1:] != rows[key][:-1]
+        ids = rows["source"][starts_source]
+        rows["source"] = starts_source.cumsum(dtype=np.int32) - 1
+
+        def codes(name: str | None) -> Ints:
+            return rows[label_key(name)][starts_source] if name else np.zeros(len(ids), np.int32)
+
+        return cls(rows, ids, codes(by), codes(rates_per))
 
     def group(self, code: int) -> Rows:
-        """The rows with one value of `fit.by`."""
+        """Return the rows that have one value of `fit.by`."""
         sources = self.by.searchsorted([code, code + 1])
         return taken(self.rows, slice(*self.rows["source"].searchsorted(sources)))
-
-
-def _order(keys: list[Array]) -> Ints:
-    """A stable sort's. Numbers that have room for their own index sort several times faster."""
-    first, count = keys[0], len(keys[0])
-    if len(keys) == 1 and count and first.dtype.kind in "iu":
-        low = first.min()
-        if (int(first.max()) - int(low) + 1) * count < 2**63 and first.itemsize == 8:
-            numbered = (first - low).astype(np.int64) * count + np.arange(count)
-            return np.asarray(np.sort(numbered) % count)
-    return np.lexsort(keys[::-1])

@@ -5,20 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from selfcal_cli import limits
-from selfcal_cli.columns.mapped import Labels
+from selfcal_cli.catalogue.chunks import Chunk
+from selfcal_cli.catalogue.labels import Labels
+from selfcal_cli.catalogue.partition import label_key
+from selfcal_cli.catalogue.reasons import CODE
 from selfcal_cli.errors import InputError, listing
-from selfcal_cli.model.arrays import Bools, Floats, Ints
+from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows
 from selfcal_cli.model.focal_plane import last_smallest
 from selfcal_cli.model.frame import Frame
 
-CORNER = 0.55  # of a side: a little more than a quadrant with its overscan
-TELLING_ROWS = 100  # fewer may lie in a corner by chance
+CORNER = 0.55  # this share of a side is a little more than a quadrant with its overscan
+CORNER_ROWS = 100  # fewer rows may lie in one corner by chance
 
 
 def settle(
     frame: Frame, x: Floats, y: Floats, labels: Labels | None, reference: str | None
 ) -> Frame:
-    """The frame with the table's detectors and its reference, or an error if the two disagree.
+    """Give the frame the table's detectors and a reference. Raise if the rows do not fit in it.
 
     The rows are a sample of the table's usable ones, with at least one of every label.
     """
@@ -27,12 +30,12 @@ def settle(
     elif labels is not None:
         u, v, located = replace(frame, names=frame.plane.names).place(x, y, None)
         if len(frame.plane) == 1:
-            frame = _unplaced(frame, labels, located >= 0, u, v)
+            frame = _with_unplaced_detectors(frame, labels, located >= 0, u, v)
         else:
-            frame = _reconciled(frame, labels, located)
+            frame = _with_detectors_renamed(frame, labels, located)
     detector = place(frame, x, y, labels)[2]
     if 2 * np.count_nonzero(detector < 0) > len(detector):
-        raise _outside(frame, x, y)
+        raise _outside_error(frame, x, y)
     if frame.is_mission:
         _check_filled(frame, x, y, detector)
     if reference is not None:
@@ -45,10 +48,28 @@ def settle(
 
 
 def place(frame: Frame, x: Floats, y: Floats, labels: Labels | None) -> tuple[Floats, Floats, Ints]:
-    """Any rows' field coordinates and detectors in a settled frame; -1 if they are on none."""
+    """Return any rows' field coordinates and detectors in a settled frame; -1 is no detector."""
     named = None if labels is None else frame.index(labels.texts)[labels.codes]
     u, v, detector = frame.place(x, y, named)
     return u, v, detector.astype(np.int32, copy=False)
+
+
+def placed_rows(chunk: Chunk, frame: Frame, *, by_label: bool) -> Rows:
+    """Fetch a chunk's rows in the catalogue's terms.
+
+    They get field coordinates, a detector, the common codes and ids, and their index in the table.
+    """
+    rows = dict(chunk.rows.get())
+    labels = Labels(chunk.names["detector"], rows[label_key("detector")]) if by_label else None
+    with np.errstate(invalid="ignore", over="ignore"):
+        rows["x"], rows["y"], rows["detector"] = place(frame, rows["x"], rows["y"], labels)
+    outside = (rows["reason"] == 0) & (rows["detector"] < 0)
+    rows["reason"] = np.where(outside, np.uint8(CODE["outside"]), rows["reason"])
+    for name, codes in chunk.codes.items():
+        rows[label_key(name)] = codes[rows[label_key(name)]]
+    rows["source"] = chunk.source_ids(rows)
+    rows["row"] = chunk.start + np.arange(len(chunk))
+    return rows
 
 
 def _check_known(frame: Frame, labels: Labels) -> None:
@@ -70,15 +91,17 @@ def _check_known(frame: Frame, labels: Labels) -> None:
 def _check_filled(frame: Frame, x: Floats, y: Floats, detector: Ints) -> None:
     """Refuse positions that are all in one corner: a quadrant's pixels, or another unit's."""
     on = detector >= 0
-    if np.count_nonzero(on) < TELLING_ROWS or not np.ptp(detector[on]):
+    if np.count_nonzero(on) < CORNER_ROWS or not np.ptp(detector[on]):
         return
     if (np.array([x[on].max(), y[on].max()]) < CORNER * frame.extent[:, 1]).all():
-        raise _not_pixels(frame, x, y, "all positions lie in one corner of their detector")
+        raise _not_pixels_error(frame, x, y, "all positions lie in one corner of their detector")
 
 
-def _unplaced(frame: Frame, labels: Labels, good: Bools, x: Floats, y: Floats) -> Frame:
-    """Detectors known by label alone. The reference is where the rows lie nearest the origin."""
-    codes = labels.codes[good]
+def _with_unplaced_detectors(
+    frame: Frame, labels: Labels, inside: Bools, x: Floats, y: Floats
+) -> Frame:
+    """Add detectors that are known by label alone. The reference has the most central rows."""
+    codes = labels.codes[inside]
     rows = np.bincount(codes)
     present = np.flatnonzero(rows)
     if len(present) > limits.DETECTORS:
@@ -88,12 +111,12 @@ def _unplaced(frame: Frame, labels: Labels, good: Bools, x: Floats, y: Floats) -
         )
     if not len(present):
         return frame
-    centres = [np.bincount(codes, values[good])[present] / rows[present] for values in (x, y)]
+    centres = [np.bincount(codes, values[inside])[present] / rows[present] for values in (x, y)]
     names = tuple(labels.texts[present].tolist())
     return replace(frame, names=names, reference=last_smallest(np.hypot(*centres)))
 
 
-def _reconciled(frame: Frame, labels: Labels, located: Ints) -> Frame:
+def _with_detectors_renamed(frame: Frame, labels: Labels, located: Ints) -> Frame:
     """With both a geometry and labels, each label names the detector where its rows lie."""
     rows, count = located >= 0, len(frame.plane)
     present, codes = np.unique(labels.codes[rows], return_inverse=True)
@@ -112,7 +135,7 @@ def _reconciled(frame: Frame, labels: Labels, located: Ints) -> Frame:
     return frame.renamed(tuple(names[index] for index in range(count)))
 
 
-def _not_pixels(frame: Frame, x: Floats, y: Floats, fault: str) -> InputError:
+def _not_pixels_error(frame: Frame, x: Floats, y: Floats, fault: str) -> InputError:
     columns, rows = np.diff(frame.extent)[:, 0]
     return InputError(
         f"{fault}, which has {columns:g} x {rows:g} pixels: x is from {x.min():g} to {x.max():g} "
@@ -121,9 +144,9 @@ def _not_pixels(frame: Frame, x: Floats, y: Floats, fault: str) -> InputError:
     )
 
 
-def _outside(frame: Frame, x: Floats, y: Floats) -> InputError:
+def _outside_error(frame: Frame, x: Floats, y: Floats) -> InputError:
     if frame.is_mission:
-        return _not_pixels(frame, x, y, "most positions lie outside their detector")
+        return _not_pixels_error(frame, x, y, "most positions lie outside their detector")
     (x0, x1), (y0, y1) = frame.extent
     return InputError(
         f"most positions lie outside the field, which has x from {x0:g} to {x1:g} and y from "

@@ -2,7 +2,7 @@
 
 from selfcal_cli.model.arrays import Array
 
-# Why a row is not used: as result files name it, and as messages do. The first that applies.
+# Each reason has its name in result files, and its words in messages.
 REASONS = {
     "": "used",
     "unselected": "not selected",
@@ -23,6 +23,6 @@ CODE = {name: code for code, name in enumerate(REASONS)}
 
 
 def tally(counts: Array) -> str:
-    """'3 flagged, 1 outside the field', from how many rows have each reason."""
+    """Put the number of rows with each reason in words, as in '3 flagged, 1 clipped'."""
     pairs = zip(counts[1:], list(REASONS.values())[1:], strict=False)
     return ", ".join(f"{count:,} {words}" for count, words in pairs if count)

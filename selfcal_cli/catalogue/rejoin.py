@@ -1,53 +1,80 @@
-"""What a fit made of each row, back in the order of the user's table."""
+"""Putting what a fit made of each row back in the order of the user's table."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from selfcal_cli.catalogue.build import Catalogue, Located
+from selfcal_cli.catalogue.build import Catalogue
+from selfcal_cli.catalogue.chunks import Chunk
 from selfcal_cli.catalogue.partition import label_key
+from selfcal_cli.catalogue.place import placed_rows
 from selfcal_cli.catalogue.reasons import CODE, REASONS
 from selfcal_cli.model.arrays import Array, Bools, Ints, Rows, records
+from selfcal_cli.model.frame import Frame
 from selfcal_cli.storage.partitions import Store
-from selfcal_cli.storage.shuffle import Shipment, collected
+from selfcal_cli.storage.shuffle import Shipment, received
 
 
 def sent_back(rows: Rows, in_table: Bools, starts: Ints, store: Store) -> Shipment:
-    """A partition's rows, on their way to the chunks of the table that they came from."""
+    """Send a partition's rows to the chunks of the table that they came from."""
     chunks = len(starts) - 1
     chunk = np.where(in_table, starts.searchsorted(rows["row"], "right") - 1, chunks)
     return Shipment.of(rows, chunk, chunks, store)
 
 
 def rejoined(catalogue: Catalogue, shipments: list[Shipment], unlinked: Ints) -> Iterator[Array]:
-    """Every row of the table, a chunk at a time."""
-    left_out = {"shared": catalogue.screened.shared, "unlinked": unlinked}
-    items, exposures = list(enumerate(catalogue.slabs)), catalogue.names.get("exposure")
-    yield from catalogue.backend.run(_table, items, shipments, left_out, exposures)
+    """Yield every row of the table as /observations has it, a chunk at a time."""
+    yield from catalogue.backend.run(
+        _observations,
+        list(enumerate(catalogue.chunks)),
+        catalogue.frame,
+        catalogue.detectors_by_label,
+        shipments,
+        {"shared": catalogue.screened.shared, "unlinked": unlinked},
+        catalogue.names.get("exposure"),
+    )
 
 
-def _table(
-    item: tuple[int, Located],
-    outboxes: list[Shipment],
+def _observations(
+    item: tuple[int, Chunk],
+    frame: Frame,
+    by_label: bool,
+    shipments: list[Shipment],
     left_out: dict[str, Ints],
     exposures: Array | None,
 ) -> Array:
-    number, located = item
-    rows, fitted = located.rows(), collected(outboxes, number)
-    count = len(rows["row"])
-    found = {"realization": np.full(count, -1, np.int32), "model": np.full(count, np.nan)}
-    found |= {"pull": np.full(count, np.nan), **{n: rows[n].copy() for n in ("variance", "reason")}}
-    index = fitted["row"] - located.start
-    for name, values in found.items():
-        values[index] = fitted[name]
-    for name, own in left_out.items():
-        own = own - located.start
-        found["reason"][own[(own >= 0) & (own < count)]] = CODE[name]
-    columns = {"realization": found["realization"], "source": rows["source"]}
+    number, chunk = item
+    rows = placed_rows(chunk, frame, by_label=by_label)
+    outcome = _outcome(chunk, rows, received(shipments, number), left_out)
+    columns = {"realization": outcome["realization"], "source": rows["source"]}
     if exposures is not None:
         columns["exposure"] = exposures[rows[label_key("exposure")]]
     columns |= {name: rows[name] for name in ("detector", "x", "y", "time", "counts")}
-    columns |= {name: found[name] for name in ("variance", "model")}
-    columns |= {"residual": rows["counts"] - found["model"], "pull": found["pull"]}
-    reasons = np.array(list(REASONS), "S")[found["reason"]]
-    return records(columns | {"used": found["reason"] == 0, "reason": reasons})
+    columns |= {
+        "variance": outcome["variance"],
+        "model": outcome["model"],
+        "residual": rows["counts"] - outcome["model"],
+        "pull": outcome["pull"],
+        "used": outcome["reason"] == 0,
+        "reason": np.array(list(REASONS), "S")[outcome["reason"]],
+    }
+    return records(columns)
+
+
+def _outcome(chunk: Chunk, rows: Rows, fitted: Rows, left_out: dict[str, Ints]) -> Rows:
+    """Spread the fitted rows over all the chunk's. The others keep their variance and reason."""
+    count = len(chunk)
+    outcome: Rows = {
+        "realization": np.full(count, -1, np.int32),
+        "model": np.full(count, np.nan),
+        "pull": np.full(count, np.nan),
+        "variance": rows["variance"].copy(),
+        "reason": rows["reason"].copy(),
+    }
+    index = fitted["row"] - chunk.start
+    for name, values in outcome.items():
+        values[index] = fitted[name]
+    for reason, table_rows in left_out.items():
+        index = table_rows - chunk.start
+        outcome["reason"][index[(index >= 0) & (index < count)]] = CODE[reason]
+    return outcome

@@ -70,7 +70,6 @@ def apply(
     Each TABLE keeps every row and column, and gains response, response_error, calibrated and
     calibrated_error. It is read with the fit's column mapping; --set table.columns... changes that.
     """
-    from selfcal_cli import files
     from selfcal_cli.calibration.applying import apply_fit, targets_of
     from selfcal_cli.calibration.corrections import flats_of
     from selfcal_cli.cli import printing
@@ -85,22 +84,20 @@ def apply(
         )
     targets = targets_of(tables, output) if tables else {}
     written = [target.path for target in targets.values()]
-    output = output or next(iter(written), None)
-    if flat and flat.resolve() in [path.resolve() for path in written]:
-        raise InputError(f"{flat}: is named by both --output and --flat; give each its own file")
-    for path in filter(None, (*written, flat)):
-        files.check_output(path, (fit, *tables))
-        files.refuse_overwrite(path, force=force)
+    _check_outputs(written, flat, (fit, *tables), force=force)
+    if written and not output:
+        output = written[0]
     summary, lines = [], []
     with Result(fit) as result:
         flats = flats_of(result)
-        values = _values(at, next(iter(flats.values())))
-        single = {name: own[0] for name, own in values.items() if len(own) == 1}
+        first_flat = next(iter(flats.values()))
+        values = _values(at, first_flat)
+        single = {name: each[0] for name, each in values.items() if len(each) == 1}
         if len(single) < len(values) and not flat:
             raise InputError(
                 "--at: several values are for --flat; give a table one for each column"
             )
-        if mission_pixels and not (flat and next(iter(flats.values())).frame.is_mission):
+        if mission_pixels and not (flat and first_flat.frame.is_mission):
             raise InputError("--mission-pixels: needs --flat, and a fit with table.frame: mission")
         if tables:
             applied = apply_fit(result, targets, load(None, settings), single)
@@ -115,7 +112,7 @@ def apply(
             write_mission_flat(flat, flats, flat_size, values)
         else:
             write_flat(flat, flats, flat_size or FLAT_SIZE, values)
-        if not next(iter(flats.values())).frame.placed:
+        if not first_flat.frame.placed:
             printing.tell(
                 "warning",
                 ["the detectors have no known place: multiply the flat by its GAINS table"],
@@ -127,8 +124,20 @@ def apply(
         click.echo("\n".join(lines))
 
 
+def _check_outputs(
+    tables: list[Path], flat: Path | None, inputs: tuple[Path, ...], *, force: bool
+) -> None:
+    from selfcal_cli import files
+
+    if flat and flat.resolve() in [path.resolve() for path in tables]:
+        raise InputError(f"{flat}: is named by both --output and --flat; give each its own file")
+    for path in [*tables, flat] if flat else tables:
+        files.check_output(path, inputs)
+        files.refuse_overwrite(path, force=force)
+
+
 def _values(at: tuple[str, ...], flat: "Flat") -> dict[str, list[Any]]:
-    """Each column's values: numbers, unless it only names groups."""
+    """Parse the --at options. The values are numbers, unless their column only names groups."""
     found: dict[str, list[Any]] = {}
     for text in at:
         name, equals, values = text.partition("=")
@@ -136,8 +145,8 @@ def _values(at: tuple[str, ...], flat: "Flat") -> dict[str, list[Any]]:
             raise InputError(f"--at {text}: write COLUMN=VALUE, as in --at colour=0.8")
         for value in values.split(","):
             try:
-                (own,) = flat.columns({name: value.strip()}, (1,))[name].tolist()
+                (parsed,) = flat.columns({name: value.strip()}, (1,))[name].tolist()
             except InputError as error:
                 raise InputError(f"--at: {error}") from None
-            found.setdefault(name, []).append(own)
+            found.setdefault(name, []).append(parsed)
     return found

@@ -9,8 +9,8 @@ import numpy as np
 
 from selfcal_cli.errors import InputError
 
-Values = Any  # a masked array of booleans, integers, floats or bytes, with one or a row's worth
-# A name's values; as text if the second argument is true.
+Values = Any  # a masked array of booleans, integers, floats or bytes: one value, or one a row
+# Gives the values of a name. They are to be text if the second argument is true.
 Lookup = Callable[[str, bool], Values]
 
 _ARITHMETIC = {
@@ -20,7 +20,7 @@ _ARITHMETIC = {
     ast.Div: np.divide,
     ast.Pow: np.power,
 }
-_WHOLE = {ast.FloorDiv: np.floor_divide, ast.Mod: np.mod}
+_DIVISIONS = {ast.FloorDiv: np.floor_divide, ast.Mod: np.mod}
 _BITS = {
     ast.BitAnd: np.bitwise_and,
     ast.BitOr: np.bitwise_or,
@@ -35,11 +35,11 @@ _COMPARISONS = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_RENAMED = {"min": "minimum", "max": "maximum", "round": "rint"}
+_NUMPY_NAMES = {"min": "minimum", "max": "maximum", "round": "rint"}
 
 
 def evaluate(tree: ast.expr, lookup: Lookup, *, as_text: bool = False) -> Values:
-    """The values of a tree from `syntax.parse`."""
+    """Evaluate a tree from `syntax.parse`."""
     match tree:
         case ast.Name(name):
             return lookup(name, as_text)
@@ -67,7 +67,7 @@ def truth(values: Values) -> Values:
 
 
 def _applied(function: Any, *arguments: Values) -> Values:
-    """Missing where any argument is, or where the result is no number."""
+    """Apply a function. The result is missing where any argument is, or where it is NaN."""
     with np.errstate(all="ignore"):
         result = function(*(argument.data for argument in arguments))
     missing = result != result
@@ -77,7 +77,7 @@ def _applied(function: Any, *arguments: Values) -> Values:
 
 
 def _both(left: Values, right: Values) -> Values:
-    """False if either is, even where the other is missing."""
+    """The result is false if either side is, even where the other is missing."""
     false = ~left.filled(True) | ~right.filled(True)
     true = left.filled(False) & right.filled(False)
     return np.ma.array(true, mask=~(true | false))
@@ -121,9 +121,9 @@ def _binary(operator: ast.operator, left: Values, right: Values) -> Values:
         return _both(left, right) if kind is ast.BitAnd else _either(left, right)
     if kind in _BITS:
         return _applied(_BITS[kind], _integers(left), _integers(right))
-    if kind in _WHOLE and kinds == "ii":  # exact, so that long ids can be taken apart
-        return _applied(_WHOLE[kind], left, np.ma.masked_equal(right, 0))
-    return _applied((_ARITHMETIC | _WHOLE)[kind], _floats(left), _floats(right))
+    if kind in _DIVISIONS and kinds == "ii":  # exact, so that long ids can be taken apart
+        return _applied(_DIVISIONS[kind], left, np.ma.masked_equal(right, 0))
+    return _applied((_ARITHMETIC | _DIVISIONS)[kind], _floats(left), _floats(right))
 
 
 def _compared(test: ast.cmpop, left: Values, right: Values) -> Values:
@@ -143,4 +143,4 @@ def _call(name: str, arguments: list[Values]) -> Values:
         return np.ma.array(values, mask=absent | holds.mask)
     if name == "isfinite":
         return np.ma.array(np.isfinite(_floats(arguments[0]).filled(np.nan)))
-    return _applied(getattr(np, _RENAMED.get(name, name)), *map(_floats, arguments))
+    return _applied(getattr(np, _NUMPY_NAMES.get(name, name)), *map(_floats, arguments))

@@ -8,7 +8,7 @@ from selfcal_cli.errors import InputError, brief, suggestion
 
 LENGTH = 2_000  # characters
 DEPTH = 100
-# Each with its number of arguments.
+# Each function has its number of arguments.
 FUNCTIONS = {
     **dict.fromkeys(("abs", "sqrt", "exp", "log", "log10", "floor", "round", "isfinite"), 1),
     **dict.fromkeys(("sin", "cos", "tan", "radians", "degrees"), 1),
@@ -23,7 +23,7 @@ _TEXT_OR_QUOTED_NAME = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`""")
 
 
 def parse(text: str) -> ast.expr:
-    """The checked tree. `a name in backticks` and NAME[2] each become one name."""
+    """Parse and check an expression. `a name in backticks` and NAME[2] each become one name."""
     if len(text) > LENGTH:
         raise InputError(f"is longer than {LENGTH:,} characters; split it with table.define")
     quoted: dict[str, str] = {}
@@ -49,7 +49,7 @@ def parse(text: str) -> ast.expr:
 
 
 def names_in(tree: ast.expr) -> list[str]:
-    """The columns and keywords that an expression uses."""
+    """List the columns and keywords that an expression uses."""
     nodes = list(ast.walk(tree))
     functions = [node.func for node in nodes if isinstance(node, ast.Call)]
     return [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]

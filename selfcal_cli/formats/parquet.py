@@ -10,38 +10,53 @@ import pyarrow as pa
 from pyarrow import compute, parquet, types
 
 from selfcal_cli.errors import InputError
-from selfcal_cli.formats import Request, cells, described
-from selfcal_cli.formats.output import Added, Output, plain_columns
-from selfcal_cli.formats.table import RawTable, piece_rows, unmasked
+from selfcal_cli.formats import astropy_yaml, cells
+from selfcal_cli.formats.column import Origin, values_and_mask
+from selfcal_cli.formats.conversion import to_astropy, with_plain_columns
+from selfcal_cli.formats.output import Added, Output, unit_text
+from selfcal_cli.formats.request import Request
+from selfcal_cli.formats.table import RawTable, piece_rows
 
-YAML = "table_meta_yaml"
+YAML = "table_meta_yaml"  # the key of astropy's description in the file's metadata
 
 
 def read(request: Request) -> Iterator[RawTable]:
     with parquet.ParquetFile(request.path, buffer_size=2**16, pre_buffer=False) as file:
         schema = file.schema_arrow
         header = _texts(schema.metadata)
-        description = described.parsed(header.pop(YAML).split("\n")) if YAML in header else {}
+        description = astropy_yaml.parse(header.pop(YAML).split("\n")) if YAML in header else {}
         header = {k: v for k, v in header.items() if not k.startswith(("table::", "pandas"))}
-        notes = {field.name: _texts(field.metadata) for field in schema}
-        units = {name: n.get("unit") or n.get("units", "") for name, n in notes.items()}
-        units = {name: unit for name, unit in units.items() if unit not in ("", "None")}
+        units = _units(schema)
         start = 0
         for batch in file.iter_batches(piece_rows(8 * len(schema)), use_threads=False):
             flat = pa.Table.from_batches([batch]).flatten()
             if len(set(flat.column_names)) < flat.num_columns:
                 raise InputError(f"{request.path}: two columns have one name; rename one")
-            columns = {name: _array(cells.whole(flat[name])) for name in flat.column_names}
-            for entry in description.get("datatype", ()):  # Parquet's vectors are flat
-                shape = re.search(r"\[(\d+(,\d+)+)\]$", entry.get("subtype", ""))
-                if shape and entry["name"] in columns:
-                    columns[entry["name"]] = columns[entry["name"]].reshape(
-                        -1, *map(int, shape[1].split(","))
-                    )
-            about = {"header": header, "start": start, "native": batch}
-            table = described.restored(columns, description, units)
-            yield described.raw_table(table, str(request.path), **about)
+            columns = {name: _array(cells.unchunked(flat[name])) for name in flat.column_names}
+            _reshape_matrices(columns, description)
+            table = astropy_yaml.described_table(columns, description, units)
+            origin = Origin(str(request.path), start=start)
+            yield RawTable.from_astropy(table, origin, header=header, original=batch)
             start += len(batch)
+
+
+def _units(schema: Any) -> dict[str, str]:
+    found = {}
+    for field in schema:
+        metadata = _texts(field.metadata)
+        unit = metadata.get("unit") or metadata.get("units", "")
+        if unit not in ("", "None"):
+            found[field.name] = unit
+    return found
+
+
+def _reshape_matrices(columns: dict[str, Any], description: dict[str, Any]) -> None:
+    """Parquet's vectors are flat. Astropy's description gives their shape, as in float64[2,2]."""
+    for entry in description.get("datatype", ()):
+        name = entry["name"]
+        shape = re.search(r"\[(\d+(,\d+)+)\]$", entry.get("subtype", ""))
+        if shape and name in columns:
+            columns[name] = columns[name].reshape(-1, *map(int, shape[1].split(",")))
 
 
 def _texts(metadata: dict[bytes, bytes] | None) -> dict[str, str]:
@@ -55,24 +70,33 @@ def _array(column: Any) -> Any:
     if types.is_dictionary(kind):
         return _array(column.dictionary_decode())
     if types.is_decimal(kind):
-        text = column.cast(pa.string())
-        is_whole = kind.scale == 0 and cells.cast(text.fill_null("0"), np.int64) is not None
-        return _array(
-            text.cast(pa.int64() if is_whole else pa.float64()) if kind.scale or is_whole else text
-        )
+        return _array(_without_decimals(column))
     if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
         return _vectors(column)
     if types.is_string(kind) or types.is_large_string(kind):
-        values = cells.as_bytes(column.cast(pa.string()).fill_null(""))
+        values = cells.to_bytes(column.cast(pa.string()).fill_null(""))
     elif types.is_integer(kind) or types.is_boolean(kind):
         values = column.fill_null(pa.scalar(0).cast(kind)).to_numpy(zero_copy_only=False)
     else:
         values = column.to_numpy(zero_copy_only=False)
-    return np.ma.array(values, mask=cells.bools(column.is_null())) if column.null_count else values
+    if column.null_count:
+        return np.ma.array(values, mask=cells.to_bools(column.is_null()))
+    return values
+
+
+def _without_decimals(column: Any) -> Any:
+    """Turn decimals into floats, integers, or text if they are whole and too long for integers."""
+    text = column.cast(pa.string())
+    if column.type.scale:
+        return text.cast(pa.float64())
+    if cells.cast(text.fill_null("0"), np.int64) is None:
+        return text
+    return text.cast(pa.int64())
 
 
 def _vectors(column: Any) -> Any:
-    present = ~cells.bools(column.is_null())
+    """Lists of one length become a matrix. Others stay lists, in an array of objects."""
+    present = ~cells.to_bools(column.is_null())
     lengths = compute.unique(compute.list_value_length(column).drop_null()).to_pylist()
     if len(lengths) != 1 or not lengths[0]:
         rows = np.empty(len(column), object)
@@ -91,10 +115,13 @@ def _vectors(column: Any) -> Any:
 def write(output: Output) -> None:
     with ExitStack() as stack:
         writer = None
-        for table, added in output.stacked():
-            same = output.same_format
-            rows = _extended(table.native, added) if same else _converted(table, added, output)
-            writer = writer or stack.enter_context(parquet.ParquetWriter(output.path, rows.schema))
+        for piece, added in output.as_one_table():
+            if output.same_format:
+                rows = _extended(piece.original, added)
+            else:
+                rows = _converted(piece, added, output)
+            if writer is None:
+                writer = stack.enter_context(parquet.ParquetWriter(output.path, rows.schema))
             writer.write_table(rows)
 
 
@@ -104,13 +131,14 @@ def _extended(batch: Any, added: Added) -> Any:
         rows = rows.append_column(*_field(name, column))
     metadata = dict(rows.schema.metadata or {})
     if text := metadata.get(YAML.encode()):
-        metadata[YAML.encode()] = "\n".join(described.extended(text.decode().split("\n"), added))
+        lines = astropy_yaml.with_columns(text.decode().split("\n"), added)
+        metadata[YAML.encode()] = "\n".join(lines)
     return rows.replace_schema_metadata(metadata)
 
 
 def _converted(piece: RawTable, added: Added, output: Output) -> Any:
-    table = plain_columns(output.typed(piece, added))
-    metadata = {YAML: "\n".join(described.description_of(table))}
+    table = with_plain_columns(to_astropy(piece, added, output))
+    metadata = {YAML: "\n".join(astropy_yaml.describe(table))}
     fields, arrays = [], []
     for name, column in table.columns.items():
         field, array = _field(name, column)
@@ -122,16 +150,16 @@ def _converted(piece: RawTable, added: Added, output: Output) -> Any:
 
 
 def _field(name: str, column: Any) -> tuple[Any, Any]:
-    """A column's field, and its values."""
-    values, mask = unmasked(column)
+    """Return a column's Arrow field, and its values."""
+    values, mask = values_and_mask(column)
     flat, mask = values.ravel(), mask.ravel()
     if values.dtype.kind in "SU":
-        array = cells.blanked(cells.of(flat), mask, None)
+        array = cells.replaced(cells.from_array(flat), mask, None)
     else:
         array = pa.array(
             flat.astype(flat.dtype.newbyteorder("=")), mask=mask if mask.any() else None
         )
     if values.ndim > 1:
         array = pa.FixedSizeListArray.from_arrays(array, values[0].size)
-    unit = getattr(column, "unit", None)
-    return pa.field(name, array.type, metadata={"unit": str(unit)} if unit else None), array
+    unit = unit_text(column)
+    return pa.field(name, array.type, metadata={"unit": unit} if unit else None), array

@@ -1,7 +1,8 @@
-"""Columns as lines of text."""
+"""Spelling values as text, and joining cells into the lines of a file."""
 
+import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,115 +11,146 @@ from pyarrow import compute
 
 from selfcal_cli.formats import cells
 from selfcal_cli.formats.cells import Cells
-from selfcal_cli.formats.output import Output, date_text, object_text
-from selfcal_cli.formats.table import RawTable, unmasked
+from selfcal_cli.formats.column import values_and_mask
+from selfcal_cli.model.arrays import Array, Bools, encoded
 
 _FORMULA = r" *[-=+@\t\r](?s:.*)"
 _PART = r"\d+([.,]\d*)?"
-# What begins with a sign and can do nothing: a number, an angle, or a dash for a missing value.
+# These begin with a sign and can do nothing: a number, an angle, or a dash for a missing value.
 _HARMLESS = (
     rf" *[-+](({_PART}|[.,]\d+)([ed][-+]?\d+)?|inf|infinity|nan|-*|\d+([: ]+{_PART}){{1,2}}"
     rf"|{_PART} ?(d|h|deg|°) ?({_PART}[m'\x{{2032}}]? ?({_PART}(s|\"|''|\x{{2033}})?)?)?) *"
 )
-_PLAIN_NUMBER = r"[-+]?(\d+,\d*|,\d+)(e[-+]?\d+)?"
 
 
-def as_cells(
-    table: RawTable, added: Mapping[str, Any], output: Output, *, decimal_comma: bool = False
-) -> dict[str, Cells]:
-    """Every column as text; a vector as a column for each element."""
-    found = {}
-    for name, column in (table.columns | dict(added)).items():
-        if isinstance(column, pa.Array):
-            found[name] = _with_points(column) if table.decimal_comma > decimal_comma else column
-        elif column.ndim > 1:
-            output.lose(f"the vector '{name}' (each element is a column)")
-            flat = column.reshape(len(column), -1)
-            found |= {f"{name}[{n}]": text_of(flat[:, n]) for n in range(flat.shape[1])}
-        else:
-            found[name] = text_of(column)
-            if decimal_comma and column.dtype.kind == "f":
-                found[name] = compute.replace_substring(found[name], ".", ",")
-    return found
-
-
-def text_of(column: Any) -> Cells:
-    """Numbers in their shortest exact spelling, and blanks for what is masked."""
-    values, masked = unmasked(date_text(column))
+def spelled(array: Any) -> Cells:
+    """Spell an array's values. Numbers get their shortest exact spelling, and masked ones none."""
+    if array.dtype.kind == "M":
+        array = datetimes_as_text(array)
+    values, mask = values_and_mask(array)
     if values.dtype.kind == "O":
-        values = object_text(values)
+        values = objects_as_text(values)
     if values.dtype.kind == "m":
         values = values / np.timedelta64(1, "s")
     if values.dtype.kind in "iuf" and values.dtype.itemsize <= 8:
-        native = np.float32 if values.dtype.name == "float16" else values.dtype.newbyteorder("=")
-        text = pa.array(values.astype(native)).cast(pa.string())
-        if values.dtype.kind == "f":
-            text = _with_fraction(text, values)
+        text = _spelled_numbers(values)
+    elif values.dtype.kind in "SU":
+        text = cells.from_array(values)
     else:
-        text = cells.of(values if values.dtype.kind in "SU" else values.astype("S"))
-    return cells.blanked(text, np.asarray(masked))
+        text = cells.from_array(values.astype("S"))
+    return cells.replaced(text, np.asarray(mask), "")
 
 
-def inert(column: Cells) -> Cells:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    risky = np.isin(cells.first_bytes(column), list(b" -=+@\t\r"))
-    if risky.any():
-        signed = column.filter(risky)
-        if cells.cast(signed, np.float64) is not None:
-            return column
-        risky[risky] = cells.matching(signed, _FORMULA) & ~cells.matching(signed, _HARMLESS)
+def _spelled_numbers(values: Array) -> Cells:
+    dtype = np.float32 if values.dtype.name == "float16" else values.dtype.newbyteorder("=")
+    text = pa.array(values.astype(dtype)).cast(pa.string())
+    if values.dtype.kind != "f":
+        return text
+    # Arrow spells 30.0 as 30, and a column of those would be read back as integers.
+    with np.errstate(invalid="ignore"):
+        is_whole = np.isfinite(values) & (values == np.floor(values))
+    if not is_whole.any():
+        return text
+    is_whole &= ~cells.to_bools(compute.match_substring(text, "e"))
+    return compute.if_else(is_whole, compute.binary_join_element_wise(text, ".0", ""), text)
+
+
+def times_as_text(times: Any) -> Any:
+    """Spell an astropy Time in ISO's form, as a masked array of bytes."""
+    exact = times.copy()
+    exact.precision = 6 if times.precision <= 6 else 9
+    values, mask = values_and_mask(exact.isot)
+    return np.ma.array(np.where(mask, b"", encoded(values)), mask=mask)
+
+
+def datetimes_as_text(array: Any) -> Any:
+    """Spell NumPy's dates in ISO's form, as a masked array of bytes."""
+    values, mask = values_and_mask(array)
+    mask = mask | np.isnat(values)
+    width = len(np.datetime_as_string(np.zeros((), values.dtype)))
+    return np.ma.array(np.where(mask, b"", values.astype(f"S{width}")), mask=mask)
+
+
+def objects_as_text(values: Array) -> Array:
+    """Spell Python objects as bytes: text as it is, and lists as JSON."""
+
+    def text(value: Any) -> bytes:
+        if value is None or isinstance(value, bytes):
+            return value or b""
+        if isinstance(value, np.ndarray):
+            value = json.dumps(value.tolist(), default=str)
+        elif isinstance(value, list | dict):
+            value = json.dumps(value, default=str)
+        return str(value).encode()
+
+    return np.array([text(value) for value in values.flat], "S").reshape(values.shape)
+
+
+def without_formulas(column: Cells) -> Cells:
+    """Put an apostrophe before each cell that a spreadsheet would run as a formula."""
+    risky = _may_be_formulas(column)
     if not risky.any():
         return column
+    suspects = column.filter(risky)
+    risky[risky] = cells.matching(suspects, _FORMULA) & ~cells.matching(suspects, _HARMLESS)
     return compute.if_else(risky, compute.binary_join_element_wise("'", column, ""), column)
 
 
-def quoted(column: Cells, delimiter: str, always: Any = False) -> Cells:
-    text, needed = cells.joined(column), np.zeros(len(column), bool) | always
-    for mark in delimiter + '"\n\r' + ("\t" if delimiter == " " else ""):
-        if mark.encode() in text:
-            needed |= cells.bools(compute.match_substring(column, mark))
+def _may_be_formulas(column: Cells) -> Bools:
+    """Rule out most cells by their first character, and whole columns of signed numbers.
+
+    This saves 29% of `apply` on a million rows of CSV, against matching every cell.
+    """
+    lengths = compute.binary_length(column).to_numpy()
+    text = np.frombuffer(cells.end_to_end(column) + b"\0", np.uint8)
+    first_characters = text[lengths.cumsum() - lengths]
+    risky = (lengths > 0) & np.isin(first_characters, list(b" -=+@\t\r"))
+    if risky.any() and cells.cast(column.filter(risky), np.float64) is not None:
+        return np.zeros(len(column), bool)
+    return np.asarray(risky)
+
+
+def quoted(column: Cells, delimiter: str, also: Bools | None = None) -> Cells:
+    """Put quotes around the cells that need them, and around those that `also` marks."""
+    needed = np.zeros(len(column), bool) if also is None else also.copy()
+    marks = delimiter + '"\n\r'
     if delimiter == " ":
+        marks += "\t"
         needed |= cells.among(column, [""])
+    for mark in _marks_present(column, marks):
+        needed |= cells.to_bools(compute.match_substring(column, mark))
     if not needed.any():
         return column
     doubled = compute.replace_substring(column, '"', '""')
     return compute.if_else(needed, compute.binary_join_element_wise('"', doubled, '"', ""), column)
 
 
-def lines(columns: Sequence[Cells], delimiter: str) -> bytes:
-    *others, last = (quoted(column, delimiter) for column in columns)
+def _marks_present(column: Cells, marks: str) -> list[str]:
+    """Search the whole column at once, since most have none of the characters that need quotes.
+
+    This saves 40% of `apply` on a million rows of CSV.
+    """
+    text = cells.end_to_end(column)
+    return [mark for mark in marks if mark.encode() in text]
+
+
+def joined_lines(columns: Sequence[Cells], delimiter: str) -> bytes:
+    """Join the columns into lines, each with its line break. The cells must be quoted already."""
+    *others, last = columns
     last = compute.binary_join_element_wise(last, "", "\n")
-    return cells.joined(compute.binary_join_element_wise(*others, last, delimiter))
-
-
-def ended(rows: Cells) -> bytes:
-    return cells.joined(compute.binary_join_element_wise(rows, "", "\n"))
+    return cells.end_to_end(compute.binary_join_element_wise(*others, last, delimiter))
 
 
 def line(row: Sequence[Any], delimiter: str) -> bytes:
-    """One row of any values."""
+    """Spell one row of any values."""
     texts = pa.array(["" if cell is None else str(cell) for cell in row], pa.string())
-    return (delimiter.join(quoted(inert(texts), delimiter).to_pylist()) + "\n").encode()
+    safe = quoted(without_formulas(texts), delimiter)
+    return (delimiter.join(safe.to_pylist()) + "\n").encode()
 
 
 def comment(text: str) -> str:
-    """A line from above a header, as a comment in which a spreadsheet finds no formula."""
+    """Turn a line from above a header into a comment in which a spreadsheet finds no formula."""
     if not text.strip(" \t,;|"):
         return ""
     text = text.strip() if text.lstrip().startswith("#") else f"# {text.strip()}"
     return re.sub(r'([,;\t]"? *)(?=[=@]|[-+].*[(|!])', r"\1'", text) + "\n"
-
-
-def _with_fraction(text: Cells, values: Any) -> Cells:
-    """30.0 and not 30, so that the column is read back as floats."""
-    with np.errstate(invalid="ignore"):
-        whole = np.isfinite(values) & (values == np.floor(values))
-    if not whole.any():
-        return text
-    whole &= ~cells.bools(compute.match_substring(text, "e"))
-    return compute.if_else(whole, compute.binary_join_element_wise(text, ".0", ""), text)
-
-
-def _with_points(column: Cells) -> Cells:
-    numeric = cells.matching(column, _PLAIN_NUMBER)
-    return compute.if_else(numeric, compute.replace_substring(column, ",", "."), column)

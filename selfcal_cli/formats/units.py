@@ -37,7 +37,7 @@ _COUNTED = ("ct", "adu", "electron", "ph")
 
 @lru_cache(maxsize=1024)
 def parse(text: str) -> Any:
-    """The astropy unit; None if the text is blank or names none."""
+    """Return the astropy unit, or None if the text is blank or names none."""
     from astropy import units
 
     text = text.strip()
@@ -53,7 +53,8 @@ def parse(text: str) -> Any:
                     return units.Unit(spelling, format=style)
                 except (ValueError, TypeError, ArithmeticError):
                     continue
-    return units.s**-1 if _PER_SECOND.search(text) else None  # of something that we do not know
+    # Even where we do not know what is counted, as in hits/sec, it matters that it is a rate.
+    return units.s**-1 if _PER_SECOND.search(text) else None
 
 
 def _respelled(word: re.Match[str]) -> str:
@@ -64,7 +65,7 @@ def _respelled(word: re.Match[str]) -> str:
 
 
 def factor(unit: Any, target: Any) -> float | None:
-    """What to multiply by to go from one to the other; None if they are of different kinds."""
+    """Return the factor from one unit to the other, or None if they are of different kinds."""
     if unit is None:  # before any parsing, which would load astropy for a plain CSV
         return None
     target = parse(target) if isinstance(target, str) else target
@@ -72,8 +73,14 @@ def factor(unit: Any, target: Any) -> float | None:
         return None
     if unit == target:
         return 1.0
-    linear = hasattr(unit, "bases") and hasattr(target, "bases")  # unlike mag(AB)
-    return float(unit.to(target)) if linear and unit.is_equivalent(target) else None
+    if is_linear(unit) and is_linear(target) and unit.is_equivalent(target):
+        return float(unit.to(target))
+    return None
+
+
+def is_linear(unit: Any) -> bool:
+    """Whether it is a product of astropy's known units, as None and mag(AB) are not."""
+    return hasattr(unit, "bases")
 
 
 def is_rate(unit: Any) -> bool:
@@ -88,12 +95,12 @@ def is_counted(unit: Any) -> bool:
 
 
 def per_second(unit: Any) -> float:
-    """What turns counts a minute, or in any other time, into counts a second."""
+    """Return the factor from counts a minute, or in any other time, to counts a second."""
     return float(unit.decompose().scale) if is_counted(unit) else 1.0
 
 
 def _powers(unit: Any) -> dict[str, float]:
-    if not hasattr(unit, "bases"):
+    if not is_linear(unit):
         return {}
     parts = unit.decompose()
     return {str(base): power for base, power in zip(parts.bases, parts.powers, strict=True)}

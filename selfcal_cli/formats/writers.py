@@ -1,4 +1,4 @@
-"""Tables for users: the input's rows with columns added, in the format that a suffix names."""
+"""Writing tables for users: the input's rows with columns added, in any format."""
 
 import shutil
 import warnings
@@ -10,23 +10,15 @@ from typing import Any
 
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.files import COMPRESSIONS, atomic
-from selfcal_cli.formats import readers, spelling
+from selfcal_cli.formats import spelling
 from selfcal_cli.formats.output import Added, Output
+from selfcal_cli.formats.registry import DELIMITED, ECSV, FORMATS, Format, format_of
 from selfcal_cli.formats.table import RawTable
 
-DELIMITERS = {".csv": ",", ".tsv": "\t"}
-FORMATS = {
-    ".ecsv": "ECSV",
-    ".fits": "FITS",
-    ".fits.gz": "FITS",
-    ".fit": "FITS",
-    ".h5": "HDF5",
-    ".hdf5": "HDF5",
-    ".vot": "VOTable",
-    ".xml": "VOTable",
-    ".parquet": "Parquet",
-}
-PACKINGS = {".gz": "gzip", ".bz2": "bzip2", ".xz": "xz"}
+DELIMITER_BY_SUFFIX = {".csv": ",", ".tsv": "\t"}
+FORMAT_BY_SUFFIX = {suffix: each for each in FORMATS for suffix in each.suffixes}
+SUFFIXES = (*DELIMITER_BY_SUFFIX, *FORMAT_BY_SUFFIX)
+COMPRESSION_BY_SUFFIX = {".gz": "gzip", ".bz2": "bzip2", ".xz": "xz"}
 
 
 @dataclass(frozen=True)
@@ -34,30 +26,30 @@ class Target:
     """A file to write. Text without a delimiter is written as the input was."""
 
     path: Path
-    kind: str
+    format: Format
     delimiter: str | None = None
 
 
-def named_target(path: Path, source: Path) -> Target:
-    """In the format that the suffix names; any other suffix must be the input's own."""
-    suffix = _suffix(path)
-    if suffix in DELIMITERS:
-        return Target(path, "text", DELIMITERS[suffix])
-    if suffix in FORMATS:
-        if FORMATS[suffix] in ("HDF5", "Parquet") and _packing(path):
+def target_named(path: Path, source: Path) -> Target:
+    """Choose the format that the path's suffix names. Any other suffix must be the input's own."""
+    suffix = _format_suffix(path)
+    if suffix in DELIMITER_BY_SUFFIX:
+        return Target(path, DELIMITED, DELIMITER_BY_SUFFIX[suffix])
+    if suffix in FORMAT_BY_SUFFIX:
+        if _compression(path) and not FORMAT_BY_SUFFIX[suffix].compressible:
             raise InputError(f"{path}: this format is not read when compressed; end it in {suffix}")
-        return Target(path, FORMATS[suffix])
-    if suffix and suffix == _suffix(source) and _is_written(readers.format_of(source)):
-        return Target(path, readers.format_of(source))
-    raise InputError(f"{path}: names no table format; end it in {listing([*DELIMITERS, *FORMATS])}")
+        return Target(path, FORMAT_BY_SUFFIX[suffix])
+    if suffix and suffix == _format_suffix(source) and format_of(source).is_writable:
+        return Target(path, format_of(source))
+    raise InputError(f"{path}: names no table format; end it in {listing(SUFFIXES)}")
 
 
-def own_target(folder: Path, source: Path) -> Target:
-    """The input's name and format; ECSV for a format that is only read."""
-    kind = readers.format_of(source)
-    if _is_written(kind):
-        return Target(folder / source.name, kind)
-    return Target(folder / f"{source.name}.ecsv", "ECSV")
+def target_in_folder(folder: Path, source: Path) -> Target:
+    """Keep the input's name and format. A format that is only read becomes ECSV."""
+    own = format_of(source)
+    if own.is_writable:
+        return Target(folder / source.name, own)
+    return Target(folder / f"{source.name}.ecsv", ECSV)
 
 
 def write_table(
@@ -69,36 +61,32 @@ def write_table(
     read_again: Callable[[], Iterable[RawTable]],
     ids: list[str],
 ) -> list[str]:
-    """Write every row and column to `temporary`, and warn of what the format cannot hold.
+    """Write every row and column to `temporary`. Return a warning of what the format cannot hold.
 
-    `ids` are columns that must never become floats.
+    `ids` are the columns that must never become floats.
     """
-    first, packing = next(pieces), _packing(target.path)
+    first = next(pieces)
+    compression = _compression(target.path)
     output = Output(
-        path=temporary.with_name(f"{temporary.name}.plain") if packing else temporary,
-        name=target.path,
-        kind=target.kind,
+        path=temporary.with_name(f"{temporary.name}.plain") if compression else temporary,
+        final_path=target.path,
         delimiter=target.delimiter,
         source=source,
-        source_kind=readers.format_of(source),
+        same_format=format_of(source) == target.format,
         first=first[0],
         pieces=chain([first], pieces),
         read_again=read_again,
         ids=ids,
     )
     try:
-        _write(output)
-        if packing:
-            with (
-                output.path.open("rb") as plain,
-                COMPRESSIONS[packing].open(temporary, "wb") as out,
-            ):
-                shutil.copyfileobj(plain, out)
+        _write(target.format, output)
+        if compression:
+            _compress(output.path, temporary, compression)
     finally:
-        if packing:
+        if compression:
             output.path.unlink(missing_ok=True)
-    if output.first.beside and not output.same_format:
-        output.lose("the other parts of the input")
+    if output.first.has_unread_parts and not output.same_format:
+        output.note_loss("the other parts of the input")
     if not output.losses:
         return []
     return [f"{target.path}: its format does not keep {listing(output.losses)}"]
@@ -107,33 +95,36 @@ def write_table(
 def write_csv(
     path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str = ","
 ) -> None:
-    """A small table of any values."""
+    """Write a small table of any values."""
     with atomic(path) as temporary, temporary.open("wb") as stream:
         stream.writelines(spelling.line(row, delimiter) for row in chain([header], rows))
 
 
-def _write(output: Output) -> None:
+def _write(chosen: Format, output: Output) -> None:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of standards; what is lost is told in our own words
-            readers.module_of(output.kind).write(output)
+            warnings.simplefilter("ignore")  # what is lost is told in our own words
+            chosen.module.write(output)
     except (InputError, OSError, MemoryError):
         raise
     except Exception as error:  # each format has things that it cannot hold
         reason = str(error).partition("\n")[0][:120]
-        other = ".csv" if output.kind == "ECSV" else ".ecsv"
-        raise InputError(f"{output.name}: cannot hold this table ({reason}); try {other}") from None
+        other = ".csv" if chosen == ECSV else ".ecsv"
+        raise InputError(
+            f"{output.final_path}: cannot hold this table ({reason}); try {other}"
+        ) from None
 
 
-def _is_written(kind: str) -> bool:
-    return hasattr(readers.module_of(kind), "write")
+def _compress(plain: Path, compressed: Path, compression: str) -> None:
+    with plain.open("rb") as source, COMPRESSIONS[compression].open(compressed, "wb") as target:
+        shutil.copyfileobj(source, target)
 
 
-def _packing(path: Path) -> str | None:
-    return PACKINGS.get(path.suffix.lower())
+def _compression(path: Path) -> str | None:
+    return COMPRESSION_BY_SUFFIX.get(path.suffix.lower())
 
 
-def _suffix(path: Path) -> str:
-    """Without that of a compression."""
-    name = (path.stem if _packing(path) else path.name).lower()
+def _format_suffix(path: Path) -> str:
+    """Return the last suffix that is not that of a compression."""
+    name = (path.stem if _compression(path) else path.name).lower()
     return name[name.rfind(".") :] if "." in name else ""

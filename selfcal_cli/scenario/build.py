@@ -255,7 +255,7 @@ def _pattern(section: survey_keys.Exposures, plane: FocalPlane) -> tuple[Pattern
 
 
 def _listed(section: survey_keys.Exposures, plane: FocalPlane) -> Pointings:
-    from selfcal_cli.catalogue.pointings import read_pointings
+    from selfcal_cli.columns.pointings import read_pointings
 
     if not section.pointings:
         raise InputError("exposures.pattern: table needs exposures.pointings: {file: ...}")

@@ -1,12 +1,12 @@
 """How a scenario says that tables are to be read."""
 
-from selfcal_cli.catalogue.load import Reading
+from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.scenario.table_keys import Table
 
 
-def reading(section: Table) -> Reading:
-    """What the `table` section decides. A fit adds its own needs."""
-    return Reading(
+def read_options(section: Table) -> ReadOptions:
+    """Return the options that the `table` section decides. A fit adds its own needs."""
+    return ReadOptions(
         columns=section.columns.model_dump(),
         define=dict(section.define),
         select=section.select,

@@ -103,6 +103,6 @@ def _rows(catalogue: survey_keys.Catalogue) -> dict[str, Floats]:
 def _read(
     path: Path, columns: tuple[tuple[str, str | None], ...], stamp: tuple[int, int]
 ) -> dict[str, Floats]:
-    from selfcal_cli.catalogue.sky_catalogue import read_sources
+    from selfcal_cli.columns.sky_catalogue import read_sources
 
     return read_sources(path, dict(columns))

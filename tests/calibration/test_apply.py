@@ -37,7 +37,7 @@ def expected_response(u, v):
     return polynomial(result["coefficients"][0], x, y) * result["gains"][0][(x > 0) + 2 * (y < 0)]
 
 
-@pytest.mark.parametrize("suffix", [".csv", *writers.FORMATS])
+@pytest.mark.parametrize("suffix", [".csv", *writers.FORMAT_BY_SUFFIX])
 def test_every_row_and_column_comes_back_calibrated(table, suffix):
     table["u"][0] = 900
     run("apply", "fit.h5", save(table), "-o", f"out{suffix}")

@@ -12,8 +12,8 @@ from helpers import cell, refusal, run, save, scenario, write
 from numpy.testing import assert_allclose, assert_array_equal
 
 import selfcal_cli
+from selfcal_cli.catalogue.labels import Labels
 from selfcal_cli.catalogue.place import place, settle
-from selfcal_cli.columns.mapped import Labels
 from selfcal_cli.errors import InputError
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.instruments import INSTRUMENTS, NISP_FIRST_PIXELS

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from astropy.table import Table
 
 from selfcal_cli.files import read_text
-from selfcal_cli.formats import Request, described
+from selfcal_cli.formats.column import Origin
+from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import RawTable
 
 IRAF_WIDTH = 80
@@ -13,12 +14,12 @@ IRAF_WIDTH = 80
 
 def read(request: Request) -> Iterator[RawTable]:
     lines = read_text(request.path).rstrip().split("\n")
-    if request.kind == "DAOphot":
+    if request.format == "DAOphot":
         if all(line[:1] in ("#", "") for line in lines):
             return
         lines = [_full_width(line) for line in lines]
-    table = Table.read(lines, format=f"ascii.{request.kind.lower()}", guess=False)
-    yield from described.raw_table(table, str(request.path)).sliced()
+    table = Table.read(lines, format=f"ascii.{request.format.lower()}", guess=False)
+    yield from RawTable.from_astropy(table, Origin(str(request.path))).in_pieces()
 
 
 def _full_width(line: str) -> str:

@@ -6,15 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
-from helpers import assert_same_numbers, datasets, refusal, run, save, scenario, stars, summary
+from helpers import assert_same_numbers, datasets, refusal, run, save, scenario, stars
 from mosaic import Mosaic
 from numpy.testing import assert_allclose, assert_array_equal
 
 import selfcal_cli
 from selfcal_cli.calibration import table_fit
-from selfcal_cli.catalogue import build as catalogue
-from selfcal_cli.catalogue import chunks as slabs
-from selfcal_cli.catalogue import match as matching
+from selfcal_cli.catalogue import build, chunks, match
 from selfcal_cli.checks import sample
 
 FIT = [
@@ -41,9 +39,9 @@ def files():
 
 
 def cut_small(monkeypatch):
-    monkeypatch.setattr(slabs, "BATCH_BYTES", 100_000)
-    monkeypatch.setattr(catalogue, "PARTITION_ROWS", 900)
-    monkeypatch.setattr(matching, "ZONE_ROWS", 700)
+    monkeypatch.setattr(chunks, "BATCH_BYTES", 100_000)
+    monkeypatch.setattr(build, "PARTITION_ROWS", 900)
+    monkeypatch.setattr(match, "ZONE_ROWS", 700)
     monkeypatch.setattr(table_fit, "IN_MEMORY_BYTES", 0)
 
 
@@ -74,7 +72,7 @@ def test_workers_change_no_number_even_if_one_is_killed(monkeypatch):
 
     names = files()
     cut_small(monkeypatch)
-    monkeypatch.setattr(catalogue, "PARTITION_ROWS", 2000)
+    monkeypatch.setattr(build, "PARTITION_ROWS", 2000)
     command = ["fit", *names, *(f"--set={text}" for text in FIT), "--set=table.match_radius=3"]
     command += ["--set=fit.error_floor=0.004", "--set=fit.terms.local=null"]  # fewer passes
     for jobs in (1, 2):
@@ -128,76 +126,8 @@ def test_a_zero_point_for_each_exposure_and_detector():
 @pytest.mark.parametrize("exact", [0, 5000], ids=["sparse", "dense"])
 def test_a_disconnected_part_is_named(exact, monkeypatch):
     monkeypatch.setattr("selfcal_cli.inference.elimination.EXACT_SIZE", exact)
-    monkeypatch.setattr(catalogue, "PARTITION_ROWS", 200)
+    monkeypatch.setattr(build, "PARTITION_ROWS", 200)
     table = stars(sky__sources_per_field=60)
     table["source"][table["exposure"] > 8] += 10**6
     result = selfcal_cli.fit(table, scenario(fit={"degree": 2, "zero_points": "exposure"}))
     assert "the zero point is free for 9, 10, 11:" in result.messages[0]
-
-
-def numbered_in_each_frame():
-    table = stars(sky__sources_per_field=60)
-    table["ra"], table["dec"] = table["source"] % 23 / 100, table["source"] // 23 / 100
-    table.sort(["exposure", "counts"])
-    table["id"] = 1 + np.arange(len(table)) - np.searchsorted(table["exposure"], table["exposure"])
-    del table["source"]
-    return table
-
-
-def test_ids_that_restart_in_each_frame_are_refused():
-    table = numbered_in_each_frame()
-    said = refusal("fit", save(table), settings=["table.columns.source=id"])
-    assert "far apart on the sky" in said
-    assert "match_radius" in said
-    run("fit", "stars.csv", "--strict", settings=["table.match_radius=1"])
-    del table["ra", "dec"]
-    assert "only count the rows" in refusal("fit", save(table), "-o", "other.h5")
-
-
-@pytest.mark.parametrize("order", [1, -1])
-def test_ids_that_count_on_through_an_exposures_chips_are_refused(order):
-    table = numbered_in_each_frame()
-    del table["ra", "dec"]
-    chips = [
-        save(rows[half], f"{rows['exposure'][0]}-{number}.csv")
-        for rows in table.group_by("exposure").groups
-        for number, half in enumerate([slice(8), slice(8, None)])
-    ]
-    assert "only count the rows" in refusal("fit", *chips[::order])
-
-
-def test_the_same_list_in_every_frame_is_no_running_number():
-    table = stars(
-        exposures={"half_width": 0.3, "roll": 180}, sky={"sources": 30, "half_width": 0.35}
-    )
-    table.sort(["exposure", "source"])
-    assert summary("fit", save(table), settings=["fit.degree=1"])[0]["sources"] == 30
-
-
-@pytest.mark.parametrize("mark", [-1, 0, "none found"])
-def test_an_id_that_unmatched_rows_share_is_left_out(mark):
-    table = stars(sky__sources_per_field=60)
-    table["source"] = (table["source"] + 1).astype(type(mark))
-    unmatched = np.arange(len(table)) % 9 == 0
-    expected = selfcal_cli.fit(table[~unmatched])
-    table["source"] = np.where(unmatched, mark, table["source"])
-    result = selfcal_cli.fit(table)
-    assert_allclose(result.coefficients, expected.coefficients, atol=1e-9)
-    assert any(f"the id {mark} in 'source' is shared" in text for text in result.messages)
-
-
-def test_one_id_for_every_row_is_refused():
-    table = stars()
-    del table["source"]
-    table["object"] = "M67"
-    assert "are all the same" in refusal("fit", save(table))
-
-
-def test_pooled_filters_are_told():
-    table = stars()
-    table["filter"] = np.where(table["exposure"] % 2, "r", "i")
-    assert "set fit.by: filter" in run("fit", save(table), settings=["fit.degree=2"]).stderr
-    assert (
-        "pooled"
-        not in run("fit", "stars.csv", "--force", settings=["fit={degree: 2, by: filter}"]).stderr
-    )

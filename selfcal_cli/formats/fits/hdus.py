@@ -1,6 +1,7 @@
 """The layout of a FITS file: finding its HDUs, and writing one in pieces, with its checksums."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +12,14 @@ from astropy.io import fits
 
 from selfcal_cli.errors import InputError
 
-BLOCK = 2880
-CARD = 80
-CHUNK = 2**24  # bytes copied at once
+BLOCK = 2880  # bytes
+CARD = 80  # bytes
+COPY_BYTES = 2**24  # so many are copied at once
+# The keywords that lay an HDU out, and say nothing about the observation.
+STRUCTURAL_KEYWORD = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|GROUPS|TFIELDS|THEAP|CHECKSUM|DATASUM|END"
+    r"|COMMENT|HISTORY|CONTINUE|B(SCALE|ZERO)|T(TYPE|FORM|UNIT|NULL|SCAL|ZERO|DISP|DIM|BCOL)\d+|"
+)
 _ALL_ONES = 0xFFFFFFFF
 _PUNCTUATION = b":;<=>?@[\\]^_`"
 
@@ -21,9 +27,9 @@ _PUNCTUATION = b":;<=>?@[\\]^_`"
 @dataclass(frozen=True)
 class Hdu:
     header: Any
-    start: int  # of the header, in the file
-    data: int  # where they start
-    size: int  # of the data, without padding
+    start: int  # the offset of the header in the file
+    data_start: int
+    size: int  # the bytes of data, without padding
 
     @property
     def name(self) -> str:
@@ -31,10 +37,19 @@ class Hdu:
 
     @property
     def end(self) -> int:
-        return self.data + self.size + -self.size % BLOCK
+        return self.data_start + self.size + padding(self.size)
+
+    @property
+    def is_ascii_table(self) -> bool:
+        return bool(self.header["XTENSION"] == "TABLE")
 
 
-def hdus_of(stream: BinaryIO, path: Path) -> list[Hdu]:
+def padding(size: int) -> int:
+    """Return how many bytes fill up the last block of data of this size."""
+    return -size % BLOCK
+
+
+def find_hdus(stream: BinaryIO, path: Path) -> list[Hdu]:
     found: list[Hdu] = []
     while True:
         start = stream.seek(found[-1].end if found else 0)
@@ -65,14 +80,20 @@ def read_exactly(stream: BinaryIO, size: int, path: Path) -> bytes:
     return data
 
 
-def chunks(stream: BinaryIO, start: int, end: int, path: Path) -> Iterator[bytes]:
+def read_range(stream: BinaryIO, start: int, end: int, path: Path) -> Iterator[bytes]:
     stream.seek(start)
-    for position in range(start, end, CHUNK):
-        yield read_exactly(stream, min(CHUNK, end - position), path)
+    for position in range(start, end, COPY_BYTES):
+        yield read_exactly(stream, min(COPY_BYTES, end - position), path)
+
+
+def read_heap(stream: BinaryIO, hdu: Hdu, path: Path) -> Iterator[bytes]:
+    """Read what follows a table's rows: its arrays of varying length, if it has any."""
+    end_of_rows = hdu.data_start + hdu.header["NAXIS1"] * hdu.header["NAXIS2"]
+    return read_range(stream, end_of_rows, hdu.data_start + hdu.size, path)
 
 
 class HduWriter:
-    """Data go out as they come. The header is written again when their size and sum are known."""
+    """Writes the data as they come, and the header again once their size and sum are known."""
 
     def __init__(self, stream: BinaryIO, header: Any) -> None:
         self.header, self._stream, self._start = header, stream, stream.tell()
@@ -85,12 +106,12 @@ class HduWriter:
         self._size += self._stream.write(data)
 
     def close(self) -> None:
-        """The header may have new values, but no new cards."""
-        self._stream.write(bytes(-self._size % BLOCK))
+        """Finish the HDU. Its header may have new values by now, but no new cards."""
+        self._stream.write(bytes(padding(self._size)))
         end = self._stream.tell()
         self.header["DATASUM"] = str(_folded(self._sum))
         total = _folded(self._sum + _sum_of_words(self._header_bytes()))
-        self.header["CHECKSUM"] = _spelled(_ALL_ONES - total)
+        self.header["CHECKSUM"] = _encoded_checksum(_ALL_ONES - total)
         self._stream.seek(self._start)
         self._stream.write(self._header_bytes())
         self._stream.seek(end)
@@ -110,8 +131,8 @@ def _folded(total: int) -> int:
     return total
 
 
-def _spelled(value: int) -> str:
-    """Sixteen letters and digits that add `value` to a header's sum, in place of sixteen zeros.
+def _encoded_checksum(value: int) -> str:
+    """Find sixteen letters and digits that add `value` to a header's sum, in place of zeros.
 
     Each byte is shared among four characters, one in each word (the FITS standard, appendix J).
     """

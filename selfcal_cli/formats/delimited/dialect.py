@@ -12,6 +12,7 @@ from selfcal_cli.formats.cells import MISSING, SPREADSHEET_NANS
 
 DELIMITERS = "\t;|, "  # in order of preference; a space stands for any run of white space
 HEADER_WITHIN = 500  # lines, after any opening comments
+SAMPLE_LINES = 200  # so many rows tell the decimal mark
 RULE = r"[-=:+]*(---|===)[-=:+]*"  # a cell of a line drawn under the header
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -32,32 +33,33 @@ class Dialect:
 
     @property
     def keywords(self) -> dict[str, str]:
-        """From comments such as `# EXPTIME = 30`."""
+        """The keywords in comments such as `# EXPTIME = 30`."""
         found = filter(None, map(_KEYWORD.fullmatch, self.above))
         return {match[1]: match[2] or match[3] or match[4] or "" for match in found}
 
 
-def dialect_of(text: str, name: str, known: Callable[[str], bool]) -> Dialect | None:
-    """From the start of a file; None if that has only comments and blanks."""
+def dialect_of(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | None:
+    """Work out the layout from the start of a file. If that has only comments, return None."""
     opening = re.match(r"(?:[ \t]*(?:#.*)?\n)*+", text)
     skipped = opening[0].count("\n") if opening else 0
     lines = text.split("\n", skipped + HEADER_WITHIN)[: skipped + HEADER_WITHIN]
     all_comments = not any(line.strip() for line in lines[skipped:] if not is_comment(line))
     first = 0 if all_comments else max(0, skipped - HEADER_WITHIN)
-    found = _header(lines[first:][: 2 * HEADER_WITHIN], name, known)
+    found = _header(lines[first:][: 2 * HEADER_WITHIN], name, is_known)
     if found is None:
         return None
-    start, delimiter, header = first + found[0], found[1], found[2]
-    written, body = _under_header(lines, start + 1, delimiter, len(header))
+    index, delimiter, header = found
+    start = first + index
+    unit_row, body = _under_header(lines, start + 1, delimiter, len(header))
     below = text.split("\n", body)[body:]
     hash_is_data = not any(map(_UNCOMMENTED.search, below))
-    sample = [line for line in lines[body:] if hash_is_data or not is_comment(line)][:200]
+    sample = [line for line in lines[body:] if hash_is_data or not is_comment(line)][:SAMPLE_LINES]
     decimal_comma = _has_decimal_commas(cells_of(line, delimiter) for line in sample)
-    return Dialect(lines[:start], delimiter, header, written, body, decimal_comma, hash_is_data)
+    return Dialect(lines[:start], delimiter, header, unit_row, body, decimal_comma, hash_is_data)
 
 
 def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's last line number, from 1, and its trimmed cells."""
+    """Yield the number of each row's last line, from 1, and its trimmed cells."""
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
@@ -75,8 +77,8 @@ def is_comment(line: str) -> bool:
     return line.lstrip().startswith("#") and not line.lstrip().lower().startswith(SPREADSHEET_NANS)
 
 
-def fitted(row: list[str], width: int) -> list[str] | None:
-    """The row without empty cells past the header's end; None if its width is wrong."""
+def trimmed_to(row: list[str], width: int) -> list[str] | None:
+    """Drop the empty cells past the header's end. If the width is still wrong, return None."""
     return row[:width] if len(row) >= width and not any(row[width:]) else None
 
 
@@ -86,9 +88,13 @@ def is_rule(row: list[str]) -> bool:
 
 
 def _header(
-    lines: list[str], name: str, known: Callable[[str], bool]
+    lines: list[str], name: str, is_known: Callable[[str], bool]
 ) -> tuple[int, str, list[str]] | None:
-    """The line, delimiter and names that fit the rows below best, and that are most familiar."""
+    """Find the header: its index among the lines, its delimiter and its names.
+
+    Every line is tried with every delimiter. The best has as many cells as the rows below it; then
+    the most names that we know; then it is no comment; and then it has the most names.
+    """
     data = [n for n, line in enumerate(lines) if re.search(r"\w", line) and not is_comment(line)]
     best: tuple[tuple[int, ...], int, str, list[str]] | None = None
     for delimiter in DELIMITERS:
@@ -97,14 +103,12 @@ def _header(
         rows = [cells_of(line.lstrip("# "), delimiter) for line in lines]
         for index, cells in enumerate(rows):
             names = [cell for cell in cells if cell.strip(DELIMITERS)]
-            if len(names) < 2 or 2 * sum(map(bool, map(_NUMBER.fullmatch, names))) >= len(names):
-                continue
-            if is_rule(names):
+            if not _could_be_names(names):
                 continue
             below = [rows[n] for n in islice((n for n in data if n > index), 5)]
-            fits = sum(fitted(row, len(cells)) is not None for row in below)
+            fits = sum(trimmed_to(row, len(cells)) is not None for row in below)
             agrees = 2 * fits > len(below) or (not below and index in data[:1])
-            score = (agrees, sum(map(known, names)), index in data, len(names))
+            score = (agrees, sum(map(is_known, names)), index in data, len(names))
             if best is None or score > best[0]:
                 best = (score, index, delimiter, cells)
     if best is None and data:
@@ -115,20 +119,25 @@ def _header(
     return best[1:] if best else None
 
 
+def _could_be_names(cells: list[str]) -> bool:
+    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+    return len(cells) >= 2 and 2 * len(numbers) < len(cells) and not is_rule(cells)
+
+
 def _under_header(
     lines: list[str], start: int, delimiter: str, width: int
 ) -> tuple[list[str], int]:
-    """The units, if a line gives them, and where the rows begin."""
-    written: list[str] = []
+    """Return the units, if a line gives them, and the index of the line where the rows begin."""
+    unit_row: list[str] = []
     rows = [cells_of(line.removeprefix("#"), delimiter) for line in lines[start : start + 4]]
     for offset, row in enumerate(rows):
         below = rows[offset + 1 :]
         if is_rule(row) or not any(row) or all(map(_RDB_TYPE.fullmatch, row)):
             continue
-        if written or not _are_units(row, below, width):
-            return written, start + offset
-        written = row if len(row) == width else []
-    return written, start + len(rows)
+        if unit_row or not _are_units(row, below, width):
+            return unit_row, start + offset
+        unit_row = row if len(row) == width else []
+    return unit_row, start + len(rows)
 
 
 def _are_units(row: list[str], below: list[list[str]], width: int) -> bool:
@@ -148,7 +157,7 @@ def _are_units(row: list[str], below: list[list[str]], width: int) -> bool:
 
 
 def _has_decimal_commas(rows: Iterable[list[str]]) -> bool:
-    """Only if no number has a point, and some comma cannot be a thousands separator."""
+    """Commas are decimal if no number has a point, and some comma cannot separate thousands."""
     numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
     commas = any("," in cell and not _THOUSANDS.fullmatch(cell) for cell in numbers)
     return commas and not any("." in cell for cell in numbers)

@@ -19,7 +19,7 @@ from pyarrow import parquet
 from table_samples import BINARY_VOTABLE, ROLES, arrow, fit, frames, survey
 
 from selfcal_cli.formats import readers
-from selfcal_cli.formats import table as raw
+from selfcal_cli.formats.registry import format_of
 
 SUFFIXES = [".csv", ".ecsv", ".fits", ".h5", ".vot", ".parquet"]
 ADDED = ["response", "response_error", "calibrated", "calibrated_error"]
@@ -98,7 +98,7 @@ def assert_same_column(new, old):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(raw, "PIECE_ROWS", 50)
+    monkeypatch.setattr("selfcal_cli.formats.table.PIECE_ROWS", 50)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -137,7 +137,7 @@ def test_another_format_keeps_what_it_can_and_names_the_rest(suffix):
     for name in table.colnames[:-1]:
         assert_same_column(new[name], table[name])
     ours = readers.read_table(Path(f"out{suffix}"), bool)
-    assert_allclose(ours.dates("date"), table["date"].mjd, rtol=0, atol=1e-10)
+    assert_allclose(ours.columns["date"].dates(), table["date"].mjd, rtol=0, atol=1e-10)
     assert fit(f"out{suffix}")[0] == pytest.approx(expected)
     if suffix == ".vot":
         assert "dates in 'date'" in said
@@ -168,13 +168,13 @@ def test_arrows_own_types_and_nulls(suffix):
         before = parquet.read_table("t.parquet")
         assert parquet.read_table("out.parquet").select(before.column_names).equals(before)
     out = readers.read_table(Path(f"out{suffix}"), ROLES.__contains__)
-    assert_array_equal(out.dates("date"), np.where(last, np.nan, 60000.5))
-    assert_array_equal(out.numbers("small"), -3)
-    assert_array_equal(out.labels("gaia")[0][:-1], 2**62 + np.arange(len(table) - 1))
-    assert out.labels("band")[0][0] == "é".encode()
+    assert_array_equal(out.columns["date"].dates(), np.where(last, np.nan, 60000.5))
+    assert_array_equal(out.columns["small"].numbers(), -3)
+    assert_array_equal(out.columns["gaia"].labels()[0][:-1], 2**62 + np.arange(len(table) - 1))
+    assert out.columns["band"].labels()[0][0] == "é".encode()
     for name in ("gaia", "good", "band"):
-        assert_array_equal(out.labels(name)[1], last, name)
-    assert suffix == ".csv" or out.unit("calibrated") == "electron"
+        assert_array_equal(out.columns[name].labels()[1], last, name)
+    assert suffix == ".csv" or out.columns["calibrated"].unit == "electron"
 
 
 @pytest.mark.usefixtures("small_pieces")
@@ -198,7 +198,7 @@ def test_masked_times_and_matrices_pass_between_formats(source, output):
     fit(save(table, source))
     run("apply", "fit.h5", source, "-o", output)
     out = readers.read_table(Path(output), bool)
-    assert_array_equal(out.dates("date"), days.filled(np.nan))
+    assert_array_equal(out.columns["date"].dates(), days.filled(np.nan))
     assert out.columns["moments"].shape == table["moments"].shape
 
 
@@ -216,8 +216,8 @@ def test_a_folder_gets_each_text_in_its_own_style():
     assert sorted(path.name for path in Path("out").iterdir()) == names
     for name in names:
         table = readers.read_table(Path("out", name), ROLES.__contains__)
-        assert readers.format_of(Path("out", name)) == readers.format_of(Path(name))
-        assert_allclose(table.numbers("calibrated"), 2.5)
+        assert format_of(Path("out", name)) == format_of(Path(name))
+        assert_allclose(table.columns["calibrated"].numbers(), 2.5)
     assert Path("out/a.csv").read_text().startswith("# Night 3\nx;y;counts;response;")
     assert gzip.decompress(Path("out/e.csv.gz").read_bytes()) == Path("out/a.csv").read_bytes()
 

@@ -142,9 +142,9 @@ def test_the_nulls_of_scaled_integers_and_logicals_in_fits():
     fits.setval("t.fits", "TSCAL8", value=0.5, ext=1)
     data = Path("t.fits").read_bytes()
     Path("t.fits").write_bytes(data.replace(b"\x00\x03T", b"\x00\x03\x00"))
-    (piece,) = pieces("t.fits", others=True)
-    assert_allclose(piece.others["level"], [0.5, np.nan, 1.5])
-    assert_allclose(piece.others["good"], [1, 0, np.nan])
+    (piece,) = pieces("t.fits", keep_unused=True)
+    assert_allclose(piece.unused["level"], [0.5, np.nan, 1.5])
+    assert_allclose(piece.unused["good"], [1, 0, np.nan])
 
 
 def test_two_votables_of_one_name(clean):
@@ -165,11 +165,11 @@ def test_two_votables_of_one_name(clean):
 def test_an_ldac_file_is_one_exposure(clean):
     files = ldac_files(lambda rows: [extracted(rows[:15]), extracted(rows[15:])])
     assert fit(*files, settings=MATCH)[0] == clean
-    found = pieces(*files[:2], match_radius=1, per_detector=True, others=True)
-    assert [(p.ids["exposure"][0], p.ids["detector"][0]) for p in found] == [
+    found = pieces(*files[:2], match_radius=1, per_detector=True, keep_unused=True)
+    assert [(p.labels["exposure"][0], p.labels["detector"][0]) for p in found] == [
         (name, chip) for name in (b"f0.ldac", b"f1.ldac") for chip in (1, 2)
     ]
-    assert set(found[0].others["filter"]) == {b"r"}
+    assert set(found[0].unused["filter"]) == {b"r"}
 
 
 def test_an_element_of_a_vector(clean):
@@ -217,8 +217,8 @@ def test_other_texts_that_astropy_writes(style):
     table.round(2)
     table.write("t.txt", format=f"ascii.{style}")
     (piece,) = pieces("t.txt")
-    assert_allclose(piece.measured["counts"], table["counts"])
-    assert list(piece.ids["source"]) == list(table["source"])
+    assert_allclose(piece.rows["counts"], table["counts"])
+    assert list(piece.rows["source"]) == list(table["source"])
 
 
 def test_irafs_photometry_database(clean):
@@ -249,7 +249,7 @@ def test_a_header_in_comments_above_a_line_of_units():
     head = "# Sources of an image\n# Columns: \n#    X      Y         Flux       ID\n"
     write("t.coo", head + "#   (pixels)   (pixels)\n2917  5.6  2272  0  \n3584.9  6.7  2123  1  \n")
     (piece,) = pieces("t.coo", has_floor=True)
-    assert (list(piece.measured["x"]), list(piece.ids["source"])) == ([2917, 3584.9], [0, 1])
+    assert (list(piece.rows["x"]), list(piece.rows["source"])) == ([2917, 3584.9], [0, 1])
 
 
 def test_a_signed_coordinate_is_no_formula():
@@ -295,12 +295,12 @@ def test_romancals_chips_share_an_exposure_through_their_metadata():
         }
         units = {"psf_flux": "nJy", "psf_flux_err": "nJy"}
         files.append(arrow(f"{visit}_{detector}.parquet", columns.columns, metadata, units))
-    found = pieces(*files, match_radius=1, per_detector=True, others=True)
-    first, second, third = (piece.ids["exposure"][0] for piece in found)
+    found = pieces(*files, match_radius=1, per_detector=True, keep_unused=True)
+    first, second, third = (piece.labels["exposure"][0] for piece in found)
     assert first == second != third
-    assert [piece.ids["detector"][0] for piece in found] == [b"WFI01", b"WFI02", b"WFI01"]
-    assert_allclose(found[0].measured["counts"] / found[0].measured["time"], TABLE["counts"])
-    assert found[0].others["filter"][0] == b"F158"
+    assert [piece.labels["detector"][0] for piece in found] == [b"WFI01", b"WFI02", b"WFI01"]
+    assert_allclose(found[0].rows["counts"] / found[0].rows["time"], TABLE["counts"])
+    assert found[0].unused["filter"][0] == b"F158"
     assert "recognised as source" in refusal("fit", *files)
     assert "headers differ" in pieces(*files, match_radius=1)[1].warnings[0]
 

@@ -1,0 +1,59 @@
+"""Remarks on a catalogue as a whole, where its values suggest that a column was misunderstood."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from selfcal_cli.catalogue.chunks import MOST_FILTERS, Chunk
+from selfcal_cli.columns.options import ReadOptions
+from selfcal_cli.columns.times import in_range_of_dates
+from selfcal_cli.errors import listing
+from selfcal_cli.model import labels
+from selfcal_cli.model.arrays import Floats, Ints
+
+# Detectors overlap if their centres account for less than this share of the positions' variance.
+OVERLAPPING = 0.2
+
+
+def pooled_filters(chunks: Sequence[Chunk], options: ReadOptions) -> list[str]:
+    """Warn of each column that names several filters, unless the fit tells them apart."""
+    found: dict[str, list[str]] = {}
+    for chunk in chunks:
+        for name, values in chunk.filters.items():
+            found.setdefault(name, []).extend(labels.texts(values))
+    grouped_by = {name.lower() for name in options.labels}
+    warnings = []
+    for name, texts in found.items():
+        filters = [text for text in dict.fromkeys(texts) if text not in ("", "nan")]
+        if 1 < len(filters) < MOST_FILTERS and name.lower() not in grouped_by:
+            warnings.append(
+                f"the column '{name}' has several values ({listing(filters, 5)}), which are pooled "
+                f"into one response and one rate a source; set fit.by: {name}"
+            )
+    return warnings
+
+
+def times_like_dates(time: Floats) -> list[str]:
+    """Warn of exposure times that look like dates."""
+    low, high = time.min(), time.max()
+    if low < high and in_range_of_dates(low, high):
+        return [
+            f"the times run from {low:.8g} to {high:.8g}, like dates, and are taken as exposure "
+            "times in seconds; map table.columns.time to those, or to null"
+        ]
+    return []
+
+
+def overlapping_detectors(x: Floats, y: Floats, detector: Ints) -> list[str]:
+    """Remark on detectors that lie on top of each other."""
+    on = detector >= 0
+    x, y, detector = x[on], y[on], detector[on]
+    rows = np.maximum(np.bincount(detector), 1)
+    centre_x, centre_y = np.bincount(detector, x) / rows, np.bincount(detector, y) / rows
+    between = centre_x[detector].var() + centre_y[detector].var()
+    if np.ptp(detector) and between < OVERLAPPING * (x.var() + y.var()):
+        return [
+            "the detectors overlap in x and y, so they share one surface; if those are pixels "
+            "within each detector, set table.frame: detector and place them with focal_plane"
+        ]
+    return []

@@ -1,0 +1,82 @@
+"""What a table's header says of its exposure: the time, the detector, the id and the filter."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from selfcal_cli.columns import lookup
+from selfcal_cli.formats import cells, units
+from selfcal_cli.formats.table import RawTable
+
+# Keywords, in order of trust. A dotted one is the end of a path in romancal's metadata.
+_TIMES = ("EXPTIME", "exposure_time", "EXP_TIME", "XPOSURE", "ITIME", "TEXPTIME", "INTTIME")
+_DETECTORS = (
+    *("DET_ID", "CCDCHIP", "CCDNUM", "CCDID", "CCD_ID", "CHIPID", "CHIP_ID", "CHIP", "CCD"),
+    *("CCDNAME", "DETID", "DET-ID", "SCA", "SCA_NUM", "EXTNAME", "instrument.detector", "DETECTOR"),
+)
+_EXPOSURE_IDS = ("observation.observation_id", "EXPID", "EXP_ID", "EXP-ID", "exposure_id", "EXPNUM")
+_STARTS = ("exposure.start_time", "MJD-OBS", "EXPSTART", "DATE-OBS")
+_FILTERS = ("FILTER", "BAND", "optical_element", "FILTNAME", "FILTNAM", "BANDPASS", "PASSBAND")
+# Paths that are about this very exposure, as dark.exptime is not.
+_OWN = re.compile(r"((roman|meta|header|keywords|exposure|instrument|observation)\.)*[^.]+")
+_QUADRANT = re.compile(r"[1-6]-[1-6]\.[E-H]")  # of Euclid's VIS, whose CCDID lacks the letter
+
+
+def time_keyword(table: RawTable) -> str | None:
+    """Find the keyword that has the exposure time."""
+    for name in _present(table, _TIMES):
+        first_row = lookup.keyword_column(table, name, name).rows(slice(1), table.origin)
+        if first_row.holds == "numbers" and 0 < first_row.numbers()[0] < np.inf:
+            return name
+    return None
+
+
+def image_is_rate(table: RawTable) -> bool:
+    """Whether the image was per second, which Source Extractor's fluxes do not say."""
+    unit = _present(table, ["BUNIT"]).get("BUNIT")
+    return unit is not None and units.is_rate(units.parse(unit))
+
+
+def detector_keyword(table: RawTable) -> str | None:
+    """Find the keyword that names the detector."""
+    found = _present(table, _DETECTORS)
+    extension = found.get("EXTNAME", "")
+    if _QUADRANT.match(extension):
+        return "EXTNAME"
+    if not re.search(r"\d", extension):  # CATALOG or SCI names no detector
+        found.pop("EXTNAME", None)
+    return next(iter(found), None)
+
+
+def exposure_keyword(table: RawTable) -> str | None:
+    """Find the keyword that names the exposure: its id, or else the moment when it started."""
+    if ids := _present(table, _EXPOSURE_IDS):
+        return next(iter(ids))
+    if table.origin.one_of_several:  # the detectors of one file may start a moment apart
+        return None
+    for name, value in _present(table, _STARTS).items():
+        if re.search(r":|\.\d*[1-9]", value):  # a date without a time is a whole night
+            return name
+    return None
+
+
+def filter_name(table: RawTable) -> str | None:
+    return next(iter(_present(table, _FILTERS).values()), None)
+
+
+def keyword_text(table: RawTable, name: str) -> str:
+    path = lookup.keyword_path(table, name)
+    value = table.keywords[path] if path else ""
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def _present(table: RawTable, names: Iterable[str]) -> dict[str, str]:
+    """Return the text of each of these keywords that has a value for this very exposure."""
+    found = {}
+    for name in names:
+        if _OWN.fullmatch(lookup.keyword_path(table, name) or ""):
+            text = keyword_text(table, name)
+            if text.lower() not in cells.MISSING:
+                found[name] = text
+    return found
