@@ -1,5 +1,6 @@
 """The Python API. docs/python.md shows it in use."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -16,7 +17,7 @@ from selfcal_cli.calibration.calibrating import calibrate
 from selfcal_cli.calibration.reading import Input
 from selfcal_cli.campaign.records import catalogs_of
 from selfcal_cli.errors import InputError
-from selfcal_cli.model.arrays import Array, Floats, Row, decoded, from_rows
+from selfcal_cli.model.arrays import Array, Floats, Row, decoded
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import build, cells
@@ -232,16 +233,10 @@ def fit(
         raise InputError("fit.by: fit() returns one calibration; call it for each group's rows")
     calibrated = calibrate(Input(MemoryBackend(), table=table, splits=False), source)
     (group,) = calibrated.groups
-    result, tables = group.fit, {"rates": np.concatenate(list(group.rates()))}
-    if result.options.zero_points:
-        tables["zero_points"] = group.zero_points()
-    if group.references:
-        tables["references"] = group.reference_scale()
-    sizes = [{"realization": 0} | row for row in result.term_sizes()]
-    reserve = group.reserve() if group.scenario.fit.reserve else []
-    tables |= {
-        name: from_rows(rows) for name, rows in (("terms", sizes), ("reserve", reserve)) if rows
-    }
+    result, pieces = group.fit, defaultdict(list)
+    for name, piece in group.tables():
+        pieces[name].append(piece)
+    tables = {name: np.concatenate(pieces[name]) for name in _TABLES if name in pieces}
     return _calibration(
         (result.status, result.chi2, result.ndof),
         group.problems() + calibrated.warnings(),

@@ -63,11 +63,13 @@ class Pulls:
     def _candidates(self) -> list[tuple[str, str]]:
         """The family and name of each of the response's parameters; no family if it is fixed."""
         options, plane, same = self.options, self.design.plane, self.true_coefficients is not None
-        found = [("coefficients" * (same and n > 0), f"q_{n}") for n in range(options.basis.size)]
+        found = [("", "q_0")]
+        found += [("coefficients" if same else "", f"q_{n}") for n in range(1, options.basis.size)]
         for n, name in enumerate(plane.names):
-            found.append(("gains" * (options.fits_gains and n != plane.reference), f"g_{name}"))
+            is_fitted = options.fits_gains and n != plane.reference
+            found.append(("gains" if is_fitted else "", f"g_{name}"))
         for term in options.terms:
-            found += [(f"term {term.name}" * same, f"p_{n}") for n in range(term.size)]
+            found += [(f"term {term.name}" if same else "", f"p_{n}") for n in range(term.size)]
         return found
 
     @cached_property

@@ -10,7 +10,7 @@ from selfcal_cli.analysis.metrics import Scorer, scores
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.composed import Composed
-from selfcal_cli.model.terms import Columns, Places
+from selfcal_cli.model.terms import Places, TermColumns
 from selfcal_cli.survey.observing import Design
 from selfcal_cli.survey.terms import OF_SOURCES
 
@@ -31,7 +31,7 @@ class Estimate:
     terms: Terms = ()
 
 
-class Judge:
+class DesignScorer:
     """Scores fits of one design.
 
     A factor common to all sources of one colour or wavelength goes into their rates, and one common
@@ -45,7 +45,7 @@ class Judge:
         # The origin comes last, to normalise by.
         detector = np.r_[grid.detector, design.plane.reference]
         self._points = (np.r_[grid.x, 0.0], np.r_[grid.y, 0.0], detector)
-        self._columns: dict[tuple[object, ...], Columns] = {}
+        self._columns: dict[tuple[object, ...], TermColumns] = {}
         self._probed: dict[frozenset[str], tuple[list[Probe], list[Probe], Floats, Floats]] = {}
 
     def score(self, found: Sequence[Estimate], thresholds: tuple[float, ...]) -> list[float]:
@@ -107,7 +107,7 @@ class Judge:
             total = total * np.exp(logs)
         return np.broadcast_to(total, (len(sources), len(epochs), len(plain)))
 
-    def _at(self, term: Composed, probe: Probe) -> Columns:
+    def _at(self, term: Composed, probe: Probe) -> TermColumns:
         values = {name: probe[name] for name in sorted(term.recipe.varies_with)}
         key = (term.recipe, term.groups, *values.values())
         if key not in self._columns:

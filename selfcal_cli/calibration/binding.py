@@ -36,7 +36,7 @@ class Grouping:
         present = np.unique(np.concatenate(list(catalogue.parts.map(_present, blank, group))))
         codes = np.unravel_index(present, sizes)
         names = [own[code] for own, code in zip(columns.values(), codes, strict=True)]
-        return replace(blank, present=present), labels.joined(names)
+        return replace(blank, present=present), labels.joined_labels(names)
 
     def combinations(self, rows: Rows) -> Ints:
         return np.asarray(np.ravel_multi_index([rows[key] for key in self.keys], self.sizes))

@@ -123,7 +123,7 @@ def _fitted(given: Input, source: Source, catalogue: Catalogue) -> Calibrated:
         own = replace(chosen, group=code)
         found.append(_group_fit(given, catalogue, scenario, options, own, index, label))
         if section.checks:
-            given.stage("checking")
+            given.stage("checking the fit")
             _ = found[-1].checked
     return Calibrated(source, catalogue, found)
 
@@ -173,14 +173,16 @@ def _group_fit(
         frame, empty = replace(options.frame, reference=reference), np.flatnonzero(seen == 0)
         own = replace(options, frame=frame, empty=tuple(empty.tolist()) if seen.any() else ())
         if own.references and sum(parts.map(fitted_references)) <= own.references.size:
-            parts, own = parts.keep(without_references)[0], replace(own, references=None)
+            parts, own = parts.derive(without_references), replace(own, references=None)
         if own.by_mean:
             own = replace(own, outline=selection.outline(parts))
-        about = "" if label is None else f" {label}"
-        return fit(parts, own, lambda number: given.stage(f"fitting{about}, round {number}"))
+        about = "" if label is None else f" for {label}"
+        return fit(
+            parts, own, lambda number: given.stage(f"fitting the response{about}, round {number}")
+        )
 
-    given.stage("fitting")
-    result = solved(catalogue.parts.keep(selection.selected, chosen)[0])
+    given.stage("fitting the response")
+    result = solved(catalogue.parts.derive(selection.selected, chosen))
     cut = (section.sources.faintest, section.sources.brightest)
     if result.minimum and cut != (None, None):
         role = measurement(catalogue.mapping)

@@ -16,13 +16,15 @@ from selfcal_cli.checks.sample import ROW, Sample
 from selfcal_cli.checks.suspects import Clues
 from selfcal_cli.columns.roles import USUAL, measurement
 from selfcal_cli.errors import listing
-from selfcal_cli.inference import diagnosis, estimates
+from selfcal_cli.inference import diagnosis
+from selfcal_cli.inference.estimates import Rates
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Array, Floats, Ints, Row, from_rows, records
+from selfcal_cli.model.arrays import Array, Floats, Ints, Row, from_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.results.rows import WHOLE_FIT, fit_tables, rate_table, zero_point_table
 from selfcal_cli.scenario.schema import Scenario
 
 MUCH_CLIPPED = 0.1
@@ -80,7 +82,7 @@ class GroupFit:
     def _by_brightness(self) -> dict[int, Floats]:
         return scatter.by_brightness(self.fit, RESERVED) if self.fit.minimum else {}
 
-    def reserve(self) -> list[Row]:
+    def _reserve(self) -> list[Row]:
         """The scatter of the fitted and the reserved sources, a row for each bin of rate."""
         found = []
         for number, sums in self._by_brightness.items():
@@ -125,25 +127,22 @@ class GroupFit:
             selection=self.scenario.table.select,
         )
 
-    def rates(self) -> Iterator[Array]:
-        """A table for each partition."""
+    def tables(self) -> Iterator[tuple[str, Array]]:
+        """What this fit adds to each dataset of the result, in one piece or several."""
         result, name = self.fit, self.scenario.fit.rates_per
         kinds = {name: self.catalogue.names[name]} if name else {}
-        arguments = result.rate_arguments if result.minimum else (result.weights.parts,)
-        yield from result.problem.parts.map(
-            _rates, self.catalogue.parts, self.index, kinds, *arguments
-        )
-
-    def zero_points(self) -> Array:
-        value, error = self.fit.zero_points
-        names = self.zero_point_names[self.fit.problem.groups]
-        return records(
-            {"realization": self.index, "group": names, "zero_point": value, "error": error}
-        )
-
-    def reference_scale(self) -> Array:
-        assert self.references
-        return from_rows([{"realization": self.index} | self.references.fitted(self.fit)])
+        arguments = (self.catalogue.parts, result.weights.parts, result.partitioned_rates)
+        for table in result.problem.parts.map(_rate_table, *arguments, self.index, kinds):
+            yield "rates", table
+        yield from fit_tables(self.index, result, WHOLE_FIT)
+        yield "coverage", np.array([self.flat.hull])
+        if result.options.zero_points:
+            yield "zero_points", zero_point_table(self.index, result, self.zero_point_names)
+        if self.references:
+            scale = {"realization": self.index} | self.references.fitted(result)
+            yield "references", from_rows([scale])
+        if self.scenario.fit.reserve and (reserve := self._reserve()):
+            yield "reserve", from_rows(reserve)
 
     def problems(self) -> list[str]:
         """Why there is no solution, if there is none."""
@@ -166,9 +165,9 @@ class GroupFit:
                     f"the term {term.name} is {rest}: the rates, zero points or surface absorb "
                     "what is left out"
                 )
-            if untold := priors.untold.get(term):
+            if undetermined := priors.undetermined.get(term):
                 found.append(
-                    f"{untold:,} coefficient(s) of the term {term.name} have no rows or overlap "
+                    f"{undetermined:,} coefficient(s) of the term {term.name} have no rows or overlap "
                     "other terms, and get a prior of 1%"
                 )
         if self.fit.options.level and self.fit.options.level.partial:
@@ -199,7 +198,7 @@ class GroupFit:
             yield f"the gains are relative to detector {frame.names[options.reference]} instead"
         used, _, clipped, _ = self._counts
         if clipped > MUCH_CLIPPED * (used + clipped):
-            untried = ["fit.error_floor: auto"] * (options.error_floor != "auto")
+            untried = [] if options.error_floor == "auto" else ["fit.error_floor: auto"]
             yield (
                 f"clipping left out {clipped / (used + clipped):.0%} of the observations; try "
                 + listing([*untried, "a fuller model"])
@@ -211,33 +210,27 @@ class GroupFit:
 
 def _count(data: Observations, weighting: Weighting) -> tuple[int, ...]:
     """The used rows, the sources, the clipped rows and the variable sources."""
-    fitted = data.observed(data.fitted(np.ones(len(data), bool)))
+    fitted = data.observed(data.fitted())
     used, rows = int((fitted & weighting.used).sum()), int(fitted.sum())
     return used, len(data.visits), rows - used, int(weighting.variable.sum())
 
 
-def _rates(
+def _rate_table(
     data: Observations,
     part: Partition,
+    weighting: Weighting,
+    rates: Rates,
     index: int,
     kinds: dict[str, Array],
-    weighting: Weighting,
-    *solution: object,
 ) -> Array:
+    """`kinds` has the values of the column `fit.rates_per`, under its name."""
     source = data.source[data.bounds[:-1]]
-    values = errors = np.full(len(source), np.nan)
-    if solution:
-        found = estimates.rates(data, weighting, *solution)  # type: ignore[arg-type]
-        values, errors = found.values, found.errors
-    own = {
-        "rate": values,
-        "error": errors,
-        "observations": data.total(data.observed(np.ones(len(data), bool))).astype(int),
-        "variable": weighting.variable,
-    }
-    if data.aside is not None:
-        own["fitted"] = ~data.aside[data.bounds[:-1]]
-    columns = {"realization": np.full(len(source), index), "source": part.ids[source]}
+    visits = data.source_sums(data.observed()).astype(int)
+    more = {"observations": visits, "variable": weighting.variable}
+    if data.held_out is not None:
+        more["fitted"] = ~data.held_out[data.bounds[:-1]]
+    sources = {"source": part.ids[source]}
     for name, names in kinds.items():
-        columns[f"{name}_value" if name in columns | own else name] = names[part.rates_per[source]]
-    return records(columns | own)
+        is_taken = name in ("realization", "source", "rate", "error", *more)
+        sources[f"{name}_value" if is_taken else name] = names[part.rates_per[source]]
+    return rate_table(index, sources, (rates.values, rates.errors), **more)

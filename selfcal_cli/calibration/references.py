@@ -37,10 +37,10 @@ class References:
         rows = dict(zip(keys, sampled(catalogue, *keys), strict=True))
         known = _known(rows) & (rows["counts"] > 0)
         if not known.any():
+            needed = "a positive error and a colour" if len(roles) > 2 else "a positive error"
             raise InputError(
-                "table.columns.reference: no row has a magnitude with a positive error"
-                + " and a colour" * (len(roles) > 2)
-                + "; check those columns"
+                f"table.columns.reference: no row has a magnitude with {needed}; "
+                "check those columns"
             )
         levels = (
             rows["reference"]
@@ -118,5 +118,5 @@ def fitted_references(data: Observations) -> int:
     return 0 if data.reference is None else int(np.count_nonzero(data.fitted(data.reference)))
 
 
-def without_references(data: Observations) -> tuple[Observations, None]:
-    return replace(data[data.observed(np.ones(len(data), bool))], reference=None), None
+def without_references(data: Observations) -> Observations:
+    return replace(data[data.observed()], reference=None)

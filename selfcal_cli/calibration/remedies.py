@@ -32,8 +32,8 @@ def failures(group: GroupFit) -> list[str]:
     found = []
     for check in group.checked.checks if group.checked else ():
         if not check.passed:
-            size = f" ({100 * check.size:.2g}%)" * (check.name != "amplification")
+            size = "" if check.name == "amplification" else f" ({100 * check.size:.2g}%)"
             line = " ".join(f"--set {shlex.quote(text)}" for text in settings(check.remedy))
             text = f"check failed: {check.name}{size}: {check.advice}"
-            found.append(group.about(text + f"\n    {line}" * bool(line)))
+            found.append(group.about(f"{text}\n    {line}" if line else text))
     return found

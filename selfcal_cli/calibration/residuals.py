@@ -11,7 +11,7 @@ from selfcal_cli.catalogue.rejoin import rejoined, sent_back
 from selfcal_cli.checks.sample import ROW
 from selfcal_cli.checks.scatter import leverage
 from selfcal_cli.inference import estimates
-from selfcal_cli.inference.problem import Local
+from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array, Ints
 from selfcal_cli.model.observations import Observations
@@ -20,47 +20,50 @@ from selfcal_cli.storage.shuffle import Shipment
 
 
 def observation_tables(calibrated: Calibrated) -> Iterator[Array]:
-    """One for each slab."""
+    """One for each chunk of the table."""
     catalogue = calibrated.catalogue
-    outboxes: list[Shipment] = []
+    shipments: list[Shipment] = []
     for group in calibrated.groups:
         result = group.fit
-        local = result.minimum.point.local if result.minimum else None
+        prediction = result.minimum.point.predictions if result.minimum else None
         arguments = (
             result.weights.parts,
-            local,
+            prediction,
             group.index,
             catalogue.starts,
             catalogue.backend.store,
         )
-        outboxes += result.problem.parts.map(_sent_back, *arguments)
+        shipments += result.problem.parts.map(_fitted_rows, *arguments)
     unlinked = np.concatenate([group.unlinked for group in calibrated.groups])
-    yield from rejoined(catalogue, outboxes, unlinked)
+    yield from rejoined(catalogue, shipments, unlinked)
 
 
-def _sent_back(
+def _fitted_rows(
     data: Observations,
     weighting: Weighting,
-    local: Local | None,
+    prediction: Prediction | None,
     index: int,
     starts: Ints,
     store: Store,
 ) -> Shipment:
     model = spread = np.full(len(data), np.nan)
-    if local:
-        model = data.spread(estimates.levels(data, weighting, local)[0]) * local.throughput
+    if prediction:
+        model = (
+            data.per_row(estimates.mean_rates(data, weighting, prediction)[0])
+            * prediction.throughput
+        )
         # A rate leans towards the rows that it is fitted to, and not towards the others.
         weights = np.divide(
             1, weighting.variance, out=np.zeros(len(data)), where=weighting.variance > 0
         )
-        own = leverage(data, local.throughput, weights, weighting.used)
+        own = leverage(data, prediction.throughput, weights, weighting.used)
         spread = np.where(weighting.used, 1 - own, 1 + own)
     every = np.ones(len(data), bool)
     reasons = {
         "reserved": data.columns.get(RESERVED, ~every),
         "cut": ~data.fitted(every),
         "": weighting.used,
-        "variable": data.spread(weighting.variable),
+        "variable": data.per_row(weighting.variable),
         "variance": weighting.variance <= 0,
         "clipped": every,
     }

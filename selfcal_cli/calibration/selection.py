@@ -10,7 +10,7 @@ from selfcal_cli.catalogue.partition import Partition, number_key
 from selfcal_cli.checks.brightness import levels_of
 from selfcal_cli.checks.sample import ROW
 from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.inference.problem import Local
+from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Bools, Floats, Ints, taken
@@ -37,43 +37,43 @@ class Selection:
     seed: int
 
 
-def selected(part: Partition, selection: Selection) -> tuple[Observations, None]:
+def selected(part: Partition, selection: Selection) -> Observations:
     rows = part.group(selection.group)
     if len(selection.left_out):
         rows = taken(rows, ~np.isin(rows["row"], selection.left_out))
     columns = {name: rows[number_key(name)] for name in selection.numbers} | {ROW: rows["row"]}
     columns |= {codes_key(per): own.index(rows) for per, own in selection.groupings.items()}
-    aside = None
+    held_out = None
     if selection.reserve:
         reserved = labels.scrambled(part.ids, selection.seed) < selection.reserve
-        aside = columns[RESERVED] = reserved[rows["source"]]
+        held_out = columns[RESERVED] = reserved[rows["source"]]
     zero_points = selection.zero_points
     group = zero_points.index(rows) if zero_points else np.zeros(len(rows["row"]), np.int8)
     measured = {name: rows[name] for name in ("detector", "x", "y", "time", "counts", "variance")}
-    data = Observations(rows["source"], group, **measured, columns=columns, aside=aside)
-    return selection.references.added(data, rows) if selection.references else data, None
+    data = Observations(rows["source"], group, **measured, columns=columns, held_out=held_out)
+    return selection.references.added(data, rows) if selection.references else data
 
 
 def within(result: Fit, low: float, high: float, *, as_counts: bool) -> Partitioned[Observations]:
-    """A fit's observations, with the sources whose fitted level is out of range set aside."""
+    """A fit's observations, with the sources whose fitted level is out of range set held_out."""
     assert result.minimum
-    arguments = (result.weights.parts, result.minimum.point.local, result.uncertainty.scale)
-    return result.problem.parts.keep(_within, *arguments, low, high, as_counts)[0]
+    arguments = (result.weights.parts, result.minimum.point.predictions, result.uncertainty.scale)
+    return result.problem.parts.derive(_within, *arguments, low, high, as_counts)
 
 
 def _within(
     data: Observations,
     weighting: Weighting,
-    local: Local,
+    prediction: Prediction,
     scale: float,
     low: float,
     high: float,
     as_counts: bool,
-) -> tuple[Observations, None]:
-    rough = data.total(data.counts) / data.total(local.throughput)
-    rates = np.where(data.total(weighting.used) > 0, local.rates, rough)
-    levels = data.spread(levels_of(data, rates * scale, as_counts=as_counts))
-    return replace(data, aside=~data.fitted((levels >= low) & (levels <= high))), None
+) -> Observations:
+    rough = data.source_sums(data.counts) / data.source_sums(prediction.throughput)
+    rates = np.where(data.source_sums(weighting.used) > 0, prediction.rates, rough)
+    levels = data.per_row(levels_of(data, rates * scale, as_counts=as_counts))
+    return replace(data, held_out=~data.fitted((levels >= low) & (levels <= high)))
 
 
 def linked(
@@ -101,19 +101,21 @@ def _signal(data: Observations, groups: int) -> Floats:
 
 def _without(data: Observations, lone: Bools) -> tuple[Observations, Ints]:
     dropped = data.observed(lone[data.group])
-    kept = ~dropped & data.spread(data.total(data.observed(~dropped)) > 0)  # no reference alone
+    kept = ~dropped & data.per_row(
+        data.source_sums(data.observed(~dropped)) > 0
+    )  # no reference alone
     return data[kept], data.columns[ROW][dropped]
 
 
 def rows_by_detector(data: Observations, detectors: int) -> Ints:
-    counted = data.observed(data.fitted(np.ones(len(data), bool)))
+    counted = data.observed(data.fitted())
     return np.bincount(data.detector[counted], minlength=detectors)
 
 
 def outline(
     parts: Partitioned[Observations], weighting: Partitioned[Weighting] | None = None
 ) -> Floats:
-    """The hull of the rows that have a say; with a weighting, of those that it uses."""
+    """The hull of the rows that are not held out; with a weighting, of those that it uses."""
     corners = np.vstack(list(parts.map(_outline, weighting)))
     return hull(*corners[np.isfinite(corners[:, 0])].T)
 

@@ -18,9 +18,9 @@ from selfcal_cli.execution import output
 from selfcal_cli.execution.output import Findings, Target
 from selfcal_cli.execution.progress import stages
 from selfcal_cli.files import digest
-from selfcal_cli.model.arrays import from_rows, records, to_rows
+from selfcal_cli.model.arrays import Array, from_rows, records, to_rows
 from selfcal_cli.model.terms import Places
-from selfcal_cli.results.rows import Totals, detector_table, fit_columns, term_tables
+from selfcal_cli.results.rows import Totals, detector_table, fit_columns
 from selfcal_cli.results.store import Writer
 from selfcal_cli.scenario import cells
 from selfcal_cli.scenario.document import Document
@@ -41,7 +41,7 @@ def identity_of(paths: Sequence[Path], source: Source, *, full_covariance: bool)
     cells.refuse_scan(source, "fit")
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("an input file is named twice; name each once")
-    keys = (*_RELEVANT, *["seed"] * bool(source.checked().fit.reserve))
+    keys = (*_RELEVANT, "seed") if source.checked().fit.reserve else _RELEVANT
     relevant = Source({k: v for k, v in source.document.items() if k in keys}, source.origin)
     identity = {"kind": "fit", "input": digest(paths), "full_covariance": full_covariance}
     return identity | {key: value for key, value in cells.identity(relevant).items() if key in keys}
@@ -98,47 +98,36 @@ def _write(
     if terms:
         writer.describe(terms=[term.to_plain() for term in terms], ranges=ranges(terms, catalogue))
     writer.put("detectors", detector_table(catalogue.frame))
-    stage("rates")
+    stage("computing the rates' errors")
+    zero_points = []
     for group in calibrated.groups:
-        _write_fit(writer, group)
+        for name, table in group.tables():
+            if name == "zero_points":  # written at once, since their names differ in length
+                zero_points.append(table)
+            else:
+                writer.append(name, table)
+        if group.scenario.fit.checks:
+            writer.append("weak_mode", _weak_mode_image(group))
         if full_covariance:
             suffix = "" if group.label is None else f"_{group.index}"
             writer.put(f"full_covariance{suffix}", group.fit.full_covariance())
-    if checks := calibrated.check_rows:
-        writer.put(
-            "checks", from_rows([row | {"remedy": json.dumps(row["remedy"])} for row in checks])
-        )
-    if reserve := [
-        row for group in calibrated.groups if group.scenario.fit.reserve for row in group.reserve()
-    ]:
-        writer.put("reserve", from_rows(reserve))
-    if calibrated.groups[0].fit.options.zero_points:  # at once, as their names differ in length
-        writer.put("zero_points", np.concatenate([g.zero_points() for g in calibrated.groups]))
-    for table in counted(
-        observation_tables(calibrated), stage, "writing", len(catalogue.starts) - 1
-    ):
+    if zero_points:
+        writer.put("zero_points", np.concatenate(zero_points))
+    if checks := [row | {"remedy": json.dumps(row["remedy"])} for row in calibrated.check_rows]:
+        writer.put("checks", from_rows(checks))
+    chunks = len(catalogue.starts) - 1
+    for table in counted(observation_tables(calibrated), stage, "writing the result", chunks):
         writer.append("observations", table)
 
 
-def _write_fit(writer: Writer, group: GroupFit) -> None:
-    flat = group.flat
-    for table in group.rates():
-        writer.append("rates", table)
-    for name in ("coefficients", "gains", "covariance"):
-        writer.append(name, getattr(flat.response, name)[None])
-    writer.append("coverage", np.array([flat.hull]))
-    for name, rows in term_tables(group.index, group.fit, covariance=True):
-        writer.append(name, rows)
-    if group.references:
-        writer.append("references", group.reference_scale())
-    if group.scenario.fit.checks:
-        places = flat.places(MODE_PIXELS)
-        x, y, detector = places.x, places.y, places.detector
-        image = np.full(len(x), np.nan)
-        if group.checked:
-            seen = (detector >= 0) & ~flat.extrapolated(x, y)
-            image[seen] = group.checked.weak_mode.at(Places(x[seen], y[seen], detector[seen]))
-        writer.append("weak_mode", image.reshape(1, MODE_PIXELS, MODE_PIXELS).astype(np.float32))
+def _weak_mode_image(group: GroupFit) -> Array:
+    places = group.flat.places(MODE_PIXELS)
+    x, y, detector = places.x, places.y, places.detector
+    image = np.full(len(x), np.nan, np.float32)
+    if group.checked:
+        seen = (detector >= 0) & ~group.flat.extrapolated(x, y)
+        image[seen] = group.checked.weak_mode.at(Places(x[seen], y[seen], detector[seen]))
+    return image.reshape(1, MODE_PIXELS, MODE_PIXELS)
 
 
 def _findings(writer: Writer, calibrated: Calibrated) -> Findings:
@@ -178,4 +167,5 @@ def _verdict(calibrated: Calibrated) -> str:
     chi2 = f"chi2 = {result.chi2:.2f} for Ndof = {result.ndof}{poor}."
     if failed:
         return f"The fit is in doubt: {doubts}.\nIt has {chi2}"
-    return f"The fit is ok: {chi2}" + f" All {len(checks)} checks pass." * bool(checks)
+    passed = f" All {len(checks)} checks pass." if checks else ""
+    return f"The fit is ok: {chi2}{passed}"

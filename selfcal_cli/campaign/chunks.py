@@ -8,10 +8,10 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from selfcal_cli.campaign.records import TERM_COVARIANCES
 from selfcal_cli.campaign.work import Task
 from selfcal_cli.inference.elimination import EXACT_SIZE
 from selfcal_cli.inference.options import FitOptions
+from selfcal_cli.results.rows import TERM_COVARIANCES
 
 CHUNK_SECONDS = 0.7  # what a killed worker loses
 CHUNK_BYTES = 8e6

@@ -10,7 +10,7 @@ import numpy as np
 
 from selfcal_cli.analysis.pulls import OUTVOTING_VISITS, Pulls
 from selfcal_cli.analysis.summary import solved, summarise
-from selfcal_cli.campaign.records import CATALOGS, TERM_COVARIANCES
+from selfcal_cli.campaign.records import CATALOGS
 from selfcal_cli.campaign.work import Analysis, Task
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.execution.output import Findings
@@ -18,7 +18,7 @@ from selfcal_cli.files import digest
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.model.arrays import Array, Row
 from selfcal_cli.model.frame import Frame
-from selfcal_cli.results.rows import detector_table
+from selfcal_cli.results.rows import WHOLE_FIT, detector_table
 from selfcal_cli.results.store import Result, Writer, cell_prefix
 from selfcal_cli.scenario import cells
 from selfcal_cli.scenario.build import warnings as survey_warnings
@@ -158,8 +158,8 @@ class Scan(Ensemble):
                 warnings.append(self._failures(cell, fits))
         total, failed = (sum(row[name] for row in summary) for name in ("realizations", "failed"))
         fits_made = "forecast fits" if self.method == "forecast" else "fits"
-        verdict = f"{total:,} {fits_made} in {len(summary):,} cell{'s' * (len(summary) > 1)}; "
-        verdict += f"{failed:,} failed."
+        in_cells = f"{len(summary):,} cells" if len(summary) > 1 else "1 cell"
+        verdict = f"{total:,} {fits_made} in {in_cells}; {failed:,} failed."
         wanted = [
             (c.requirement, row)
             for c, row in zip(self.cells, summary, strict=True)
@@ -171,7 +171,7 @@ class Scan(Ensemble):
         sections = [cell.scenario.fit for cell in self.cells]
         bare = self.method == "forecast" or any(each.refine or each.by for each in sections)
         note = "a forecast, and a fit with `refine` or `by`, stores no rates or coefficients"
-        notes = [note] * bool(bare and self.store)
+        notes = [note] if bare and self.store else []
         return Findings(summary, verdict, warnings=warnings, notes=notes)
 
     def _failures(self, cell: Cell, fits: Array) -> str:
@@ -203,7 +203,7 @@ class Refit(Scan):
                 )
         self.inputs, self._offsets = (path,), np.concatenate([[0], sizes.cumsum()])
         super().__init__(made.overridden(flattened(changes.document).items()))
-        self.store |= {"fits", "covariances", TERM_COVARIANCES}
+        self.store |= WHOLE_FIT
         before, after = (
             {key: found.get(key) for key in sorted(cells.SURVEY_KEYS)}
             for found in (identity, cells.identity(self.source))

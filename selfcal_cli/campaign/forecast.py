@@ -13,10 +13,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from selfcal_cli.analysis.scoring import Estimate
+from selfcal_cli.inference import overlap
 from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR, Inverse, System
-from selfcal_cli.inference.elimination import SINGULAR_INFLATION, UnconstrainedError
+from selfcal_cli.inference.factors import SINGULAR_INFLATION, UnconstrainedError
 from selfcal_cli.inference.floor import NEEDED
-from selfcal_cli.inference.normal import Tangent, normal
+from selfcal_cli.inference.normal import Linearisation, normal
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import Priors
 from selfcal_cli.model.arrays import Floats
@@ -58,7 +59,9 @@ class Forecaster:
         self._start = np.zeros(self._layout.size)
         self._start[: len(surface)] = surface
         self._columns = [self._layout.columns(block) for block in data.blocks]
-        self._surface = np.concatenate([[], *(1 + own[0].times(surface) for own in self._columns)])
+        self._surface = np.concatenate(
+            [[], *(1 + own[options.surface].times(surface) for own in self._columns)]
+        )
         self._log_misfit = np.log(data.counts / (data.time * self._surface))
 
     def factorise(self, realization: int) -> None:
@@ -86,18 +89,19 @@ class Forecaster:
         variance = data.variance + (floor * data.counts) ** 2
         real = data.variance + (self._design.noise.floor * data.counts) ** 2
         self._model, self._scatter = data.counts / np.sqrt(variance), np.sqrt(real / variance)
-        self._direction = self._model / data.spread(np.sqrt(data.total(self._model**2)))
+        self._direction = self._model / data.per_row(np.sqrt(data.source_sums(self._model**2)))
 
     def _factorise(self, realization: int) -> None:
         self._system: System | None = None
         self._solvable = 0  # how many parameters, in `_order`, the survey determines
         layout, priors = self._layout, Priors(self._layout)
-        tangent = Tangent(self._start, self._model, self._direction)
+        about = Linearisation(self._start, self._model, self._direction)
         try:
-            system = System.of(normal(self._data, layout, tangent), layout, priors)
+            system = System.of(normal(self._data, layout, about), layout, priors)
+            overlap.resolve(system)
             if priors.automatic:
-                descent = self._pushed(realization)[1] - priors.precision * self._start
-                system.tuned(Inverse(system), self._start, descent)
+                descent = self._misfit_at_start(realization)[1] - priors.precision * self._start
+                system.size_priors(Inverse(system), self._start, descent)
         except UnconstrainedError:
             return
         terms = self._fits[0].surface.size
@@ -121,7 +125,7 @@ class Forecaster:
         self._held_by_priors = np.r_[0, (self._root**2 @ precision).cumsum()]
         self._at_start = system.normal.matrix @ self._start[: layout.dense]
 
-    def _pushed(self, realization: int) -> tuple[float, Floats]:
+    def _misfit_at_start(self, realization: int) -> tuple[float, Floats]:
         """chi2 at the start, and minus half its gradient, for a draw of the noise."""
         design, data, layout = self._design, self._data, self._layout
         noise = generator(design.seed, Stream.COUNTS, realization).standard_normal(len(data))
@@ -130,13 +134,13 @@ class Forecaster:
             rng = generator(design.seed, Stream.ZERO_POINTS, realization)
             offsets = rng.normal(0, design.noise.zero_point_scatter, design.exposures)
             residuals += self._model * offsets[data.group]
-        residuals -= self._direction * data.spread(data.total(self._direction * residuals))
+        residuals -= self._direction * data.per_row(data.source_sums(self._direction * residuals))
         descent, push = np.zeros(layout.size), self._model * residuals
         for block, columns in zip(data.blocks, self._columns, strict=True):
-            for term, place, own in zip(layout.terms, layout.places, columns, strict=True):
+            for term, own in columns.items():
                 rows = push[block.rows]
                 rows = rows / self._surface[block.rows] if term.linear else rows
-                descent[place] += own.sums(rows, term.size)
+                descent[layout.place(term)] += own.sums(rows, term.size)
         return float(residuals @ residuals), descent
 
     def draw(self, realization: int) -> list[Draw]:
@@ -144,7 +148,7 @@ class Forecaster:
         layout, system, data = self._layout, self._system, self._data
         if not system:
             return [self._failed(options, 0) for options in self._fits]
-        chi2, descent = self._pushed(realization)
+        chi2, descent = self._misfit_at_start(realization)
         if system.elimination:
             own = descent[layout.dense :]
             chi2 -= float(own @ system.elimination.solve(own))
@@ -152,8 +156,8 @@ class Forecaster:
         start, descent = self._start[: layout.dense], system.reduced(descent)
         chi2 += float(start @ (2 * descent + self._at_start))
         target = system.priors.without_held(descent + self._at_start)
-        turned = self._root @ target[self._order[: len(self._root)]]
-        counted = [t for t in layout.terms if t is not layout.eliminated or not t.prior]
+        whitened = self._root @ target[self._order[: len(self._root)]]
+        counted = [t for t in layout.terms if t is not layout.zero_points or not t.prior]
         ndof = len(data) - len(data.visits) - sum(map(system.priors.free, counted))
         draws = []
         for options in self._fits:
@@ -163,9 +167,9 @@ class Forecaster:
                 draws.append(self._failed(options, ndof + dropped))
                 continue
             parameters = np.zeros(layout.dense)
-            parameters[self._order[:size]] = turned[:size] @ self._root[:size, :size]
+            parameters[self._order[:size]] = whitened[:size] @ self._root[:size, :size]
             prior = system.priors.precision[: layout.dense] @ parameters**2
-            left = float(chi2 - turned[:size] @ turned[:size] - prior)
+            left = float(chi2 - whitened[:size] @ whitened[:size] - prior)
             freedom = round(ndof + dropped + self._held_by_priors[size])
             draws.append(Draw(self._estimate(options, parameters), left, freedom))
         return draws

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from selfcal_cli.analysis.metrics import metric_names
-from selfcal_cli.analysis.scoring import Judge
+from selfcal_cli.analysis.scoring import DesignScorer
 from selfcal_cli.campaign.work import estimate_of, parts_of
 from selfcal_cli.errors import listing
 from selfcal_cli.inference.diagnosis import failure
@@ -33,11 +33,11 @@ def obstacle(cell: Cell) -> str:
     assert wanted
     if cell.scenario.fit.refine:  # the model is not yet known
         return ""
-    judge, column = Judge(design), metric_names(cell.thresholds).index(wanted.metric)
+    scorer, column = DesignScorer(design), metric_names(cell.thresholds).index(wanted.metric)
     values = []
     for realization in range(1 if design.is_fixed else PROBES):
         results = noise_free_fits(cell, realization)
-        values.append(judge.score(list(map(estimate_of, results)), cell.thresholds)[column])
+        values.append(scorer.score(list(map(estimate_of, results)), cell.thresholds)[column])
         if values[-1] <= wanted.at_most:
             return ""
     if np.isnan(values).all():

@@ -233,7 +233,8 @@ def _findings(searches: list[Search], summary: list[Row]) -> Findings:
         verdict = (
             f"{goal} takes {row['exposures']} exposures, {row['elapsed_hours']:.2f} hours in all."
         )
-    verdict += " This is a forecast." * (found[0].scenario.method == "forecast")
+    if found[0].scenario.method == "forecast":
+        verdict += " This is a forecast."
     designs = [_shown(s, row["exposures"]).design for s, row in zip(searches, summary, strict=True)]
     warnings = [text for design in designs for text in build.warnings(design)][:1]
     return Findings(summary, verdict, not problems, problems, warnings)

@@ -99,7 +99,10 @@ class Submission:
             words += [f"./{path}" if str(path)[0] == "-" else str(path) for path in self.inputs]
             words += ["-c"]
         words += [str(self.folder / FROZEN), "-o", str(target.path.absolute()), *self.options]
-        words += ["--force"] * target.force + ["--quiet"] * target.quiet
+        if target.force:
+            words.append("--force")
+        if target.quiet:
+            words.append("--quiet")
         index = self.scheduler.index_variable
         shard = f' --shard "${{{index}}}/{job.shards}"' if job.shards else ""
         go_to_folder = f"cd {shlex.quote(str(Path.cwd()))}"

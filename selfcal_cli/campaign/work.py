@@ -12,10 +12,15 @@ import numpy as np
 
 from selfcal_cli.analysis.metrics import metric_names
 from selfcal_cli.analysis.pulls import Pulls
-from selfcal_cli.analysis.scoring import Estimate, Judge
+from selfcal_cli.analysis.scoring import DesignScorer, Estimate
 from selfcal_cli.campaign.forecast import Forecaster, nearest_surface
-from selfcal_cli.campaign.records import catalogs_of, described, kept, stored_observations
-from selfcal_cli.inference.fitting import fit_each
+from selfcal_cli.campaign.records import (
+    catalogs_of,
+    stored_observations,
+    stored_tables,
+    survey_table,
+)
+from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Array, records
@@ -72,7 +77,7 @@ def compute(task: Task) -> dict[str, Array]:
 
 
 def _fitted(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
-    design, judge = task.design, Judge(task.design)
+    design, scorer = task.design, DesignScorer(task.design)
     fixed = noise_free(design, 0) if task.pulls or design.is_fixed else None
     # A validation keeps the geometry, but a prior's errors hold only on average over instruments.
     redraws = task.pulls and any(term.prior for term, _ in design.truth.terms)
@@ -95,16 +100,17 @@ def _fitted(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
         catalogs = []
         if "catalogs" in task.store and surveys:
             catalogs = [catalogs_of(s, design, n) for s, n in zip(surveys, numbers, strict=True)]
-        judges = [Judge(own) if redraws else judge for own in designs]
+        scorers = [DesignScorer(own) if redraws else scorer for own in designs]
         for analysis in analyses:
             tables = [table for survey in catalogs for table in survey.items()]
             if analysis.options is None:
-                tables.append(("surveys", described(numbers, data)))
+                tables.append(("surveys", survey_table(numbers, data)))
             else:
                 fits, more = _fits_of(analysis, design, numbers, data)
-                tables += [("fits", _scored(numbers, fits, judges, analysis)), *more]
+                tables += [("fits", _scored(numbers, fits, scorers, analysis)), *more]
                 if not (analysis.refine or analysis.by_wavelength):
-                    tables += kept(numbers, [only for (only,) in fits], design, task.store)
+                    for number, (only,) in zip(numbers, fits, strict=True):
+                        tables += stored_tables(number, only, design, task.store)
                 if pulls:
                     each = zip(surveys, fits, designs, strict=True)
                     tables.append(
@@ -130,8 +136,7 @@ def _fits_of(
     assert options
     groups = [parts_of(each, design, analysis.by_wavelength) for each in data]
     if not analysis.refine:
-        fits = iter(fit_each([part for parts in groups for part in parts], options))
-        return [[next(fits) for _ in parts] for parts in groups], []
+        return [[fit(part, options) for part in parts] for parts in groups], []
     from selfcal_cli.analysis.refined import refined_fit
 
     found = [[refined_fit(part, options, design) for part in parts] for parts in groups]
@@ -144,11 +149,11 @@ def _fits_of(
 
 
 def _scored(
-    numbers: range, fits: list[list[Fit]], judges: list[Judge], analysis: Analysis
+    numbers: range, fits: list[list[Fit]], scorers: list[DesignScorer], analysis: Analysis
 ) -> Array:
     scores = [
-        judge.score(list(map(estimate_of, parts)), analysis.thresholds)
-        for judge, parts in zip(judges, fits, strict=True)
+        scorer.score(list(map(estimate_of, parts)), analysis.thresholds)
+        for scorer, parts in zip(scorers, fits, strict=True)
     ]
     return _with_metrics(fit_columns(numbers, list(map(Totals.of, fits))), scores, analysis)
 
@@ -165,7 +170,7 @@ def _with_metrics(
 
 
 def _forecast(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
-    design, judge = task.design, Judge(task.design)
+    design, scorer = task.design, DesignScorer(task.design)
     families: dict[str, list[tuple[Analysis, FitOptions]]] = defaultdict(list)
     for analysis in sorted(task.analyses, key=lambda a: -a.options.basis.size if a.options else 0):
         assert analysis.options
@@ -189,7 +194,7 @@ def _forecast(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
             for index, (analysis, _) in enumerate(members):
                 for draw in (each[index] for each in found):
                     status = "unconstrained" if np.isnan(draw.chi2) else "ok"
-                    score = judge.score([draw.estimate], analysis.thresholds)
+                    score = scorer.score([draw.estimate], analysis.thresholds)
                     draws[analysis].append((Totals(status, draw.chi2, draw.ndof, 0), score))
     for analysis, rows in draws.items():
         columns = fit_columns(task.realizations, [totals for totals, _ in rows])

@@ -55,10 +55,10 @@ class WeakMode:
     def at(self, places: Places) -> Floats:
         """Its pattern, on no particular scale."""
         layout, total = self.fit.problem.layout, np.zeros(len(places))
-        for term, place in zip(layout.dense_terms, layout.places, strict=False):
+        for term in layout.dense_terms:
             ungrouped = isinstance(term, Composed) and not term.is_grouped_by(places.columns)
             if not (term.on_references or ungrouped):
-                total += term.columns(places).times(self.direction[place])
+                total += term.columns(places).times(self.direction[layout.place(term)])
         return total
 
     def check(self, places: Places) -> Check:
@@ -77,7 +77,7 @@ class WeakMode:
         options, pattern = self.fit.options, self.at(places)
         width, height = np.abs(np.diff(options.frame.field_extent)[:, 0])
         x, y = places.x, places.y * (height / width)
-        references = ", or give reference magnitudes" * (not options.references)
+        references = "" if options.references else ", or give reference magnitudes"
 
         def describes(*functions: Floats) -> bool:
             design = np.transpose([np.ones(len(x)), *functions])

@@ -11,7 +11,7 @@ from selfcal_cli.checks.suspects import Clues, Form, Suspect, ranks_of
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.model.terms import Columns
+from selfcal_cli.model.terms import TermColumns
 
 FAINT, BRIGHT = 0.35, 0.15  # the shares of the rows at each end that are suspected first
 STEP, EDGE, MOST_CUT = 0.05, 0.1, 0.75  # shares of the rows
@@ -22,15 +22,17 @@ def levels_of(data: Observations, rates: Floats, *, as_counts: bool) -> Floats:
     """How bright each source is: its rate, or the counts that gives in its mean exposure time."""
     if not as_counts:
         return rates
-    observed = data.observed(np.ones(len(data), bool))
-    return rates * data.total(data.time * observed) / np.maximum(data.total(observed), 1)
+    observed = data.observed()
+    return (
+        rates * data.source_sums(data.time * observed) / np.maximum(data.source_sums(observed), 1)
+    )
 
 
 def suspect(sample: Sample, clues: Clues) -> Suspect:
     data = sample.data
     rates = sample.rates * sample.fit.uncertainty.scale
     levels = levels_of(data, rates, as_counts=clues.measurement[0] == "counts")
-    rank = ranks_of(data.spread(levels))
+    rank = ranks_of(data.per_row(levels))
     if not np.ptp(rank):
         return Suspect("brightness", "", [])
     pattern = np.log(np.abs(sample.throughput) + 1e-300)
@@ -42,7 +44,7 @@ def suspect(sample: Sample, clues: Clues) -> Suspect:
     centred = rank - rank @ information / max(information.sum(), 1e-300)
     is_faint = centred @ pulls > 0
     share = _cut(rank if is_faint else 1 - rank, pulls, information / sample.scale)
-    level = float(np.quantile(data.spread(levels), share if is_faint else 1 - share))
+    level = float(np.quantile(data.per_row(levels), share if is_faint else 1 - share))
     if clues.measurement[0] == "magnitude":
         level = round(float(-2.5 * np.log10(max(level, 1e-300))), 2)
     else:
@@ -55,7 +57,7 @@ def suspect(sample: Sample, clues: Clues) -> Suspect:
     )
     shapes = Basis("legendre", 2).terms(data.x, data.y)[1:]
     values = [ramp * pattern[None] for ramp in (faint, bright, rank)] + [rank * shapes]
-    forms = [Form(Columns(each), len(each), remedy, has_prior=False) for each in values]
+    forms = [Form(TermColumns(each), len(each), remedy, has_prior=False) for each in values]
     return Suspect("brightness", advice, forms, adds_modes=False)
 
 

@@ -10,9 +10,10 @@ from scipy.special import chdtrc
 from selfcal_cli.checks import amplification, brightness
 from selfcal_cli.checks.amplification import WeakMode
 from selfcal_cli.checks.check import FALSE_ALARMS, Check, Remedy
-from selfcal_cli.checks.sample import Design, Sample, Score
+from selfcal_cli.checks.sample import Sample, Score
 from selfcal_cli.checks.scatter import Scatter
 from selfcal_cli.checks.suspects import Clues, Form, Suspect, suspects
+from selfcal_cli.inference.normal import Derivatives
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
@@ -114,7 +115,7 @@ def _held(sample: Sample, suspect: Suspect, form: Form, score: Score) -> Remedy:
     design, prior = score.design, None
     if form.has_prior:  # a term leaves out what the rates or zero points absorb
         own = np.sort(score.independent)
-        design, prior = Design(design.j[:, own], design.b[:, own]), max(score.size, 1e-6)
+        design, prior = Derivatives(design.j[:, own], design.b[:, own]), max(score.size, 1e-6)
     growth = sample.amplification(design, prior)
     if suspect.of_a_column:  # one that follows the position could trade with the flat at its pivot
         growth = max(growth, sample.amplification(design, None, in_response=False))
@@ -142,7 +143,12 @@ def _overall(result: Fit, scatter: Scatter) -> Iterator[Check]:
             "model misses something large and the response may be off by as much"
         )
         yield Check(
-            "error floor", not large, np.nan, floor, unclipped if large else {}, advice * large
+            "error floor",
+            not large,
+            np.nan,
+            floor,
+            unclipped if large else {},
+            advice if large else "",
         )
     unexplained = scatter.after > max(LARGE_FLOOR, BESIDE_ERRORS * scatter.stated)
     hardly = unexplained and scatter.after > HARDLY * scatter.before
@@ -150,4 +156,4 @@ def _overall(result: Fit, scatter: Scatter) -> Iterator[Check]:
         f"the fit lowers the scatter only from {scatter.before:.1%} to {scatter.after:.1%}, so "
         "most of it is not the response; check the source ids and the columns"
     )
-    yield Check("scatter", not hardly, np.nan, scatter.after, {}, advice * hardly)
+    yield Check("scatter", not hardly, np.nan, scatter.after, {}, advice if hardly else "")

@@ -7,23 +7,22 @@ m the model over its error. That holds under an automatic floor, which hides str
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
-from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, special
 
 from selfcal_cli.checks.scatter import leverage
+from selfcal_cli.inference import normal
 from selfcal_cli.inference.floor import Misfit, needed_floor
-from selfcal_cli.inference.normal import DENSE_FROM, by_group, jacobian
+from selfcal_cli.inference.matrices import independent, product
+from selfcal_cli.inference.normal import Derivatives, Linearisation
 from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.inference.priors import independent
-from selfcal_cli.inference.problem import Local
+from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.labels import scrambled
-from selfcal_cli.model.observations import Block, Observations, concatenated
-from selfcal_cli.model.terms import GROUP, Columns, Places
+from selfcal_cli.model.observations import Observations, stacked_observations
+from selfcal_cli.model.terms import GROUP, Places, TermColumns
 from selfcal_cli.storage.memory import InMemory
 
 ROWS = 150_000  # enough to find a fiftieth of the scatter
@@ -31,28 +30,6 @@ ROW = "its row"  # the column that numbers a table's rows
 MOST_ZERO_POINTS = 2_500  # more are taken as known
 DEPENDENT = 1e-8  # of a column's information: with less left, others span it
 _THROUGHPUT, _VARIANCE, _USED = "its throughput", "its variance", "it is used"
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """Columns of J [rows, parameters], dense or sparse, and their sums B over each source."""
-
-    j: Any
-    b: Any
-
-
-def _product(first: Any, second: Any) -> Floats:
-    """first' second, as a dense array."""
-    if not (sparse.issparse(first) and sparse.issparse(second)):
-        return np.asarray(first.T @ second)
-    shares = [m.nnz / max(m.shape[0] * m.shape[1], 1) for m in (first, second)]
-    if shares[0] * shares[1] < DENSE_FROM**2:
-        return np.asarray((first.T @ second).toarray())
-    total = np.zeros((first.shape[1], second.shape[1]))
-    for start in range(0, first.shape[0], 5000):
-        left = first[start : start + 5000].toarray()
-        total += left.T @ (left if second is first else second[start : start + 5000].toarray())
-    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +41,29 @@ class Score:
     size: float
     merit: float  # as size squared, with twice the price for each column (Akaike)
     share: float  # of chi2 that they explain
-    design: Design
+    design: Derivatives
     independent: Ints  # which columns those are
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """The fit's own normal equations on the sample."""
+
+    kept: Ints  # the independent parameters
+    upper: Floats  # their Cholesky factor U
+    descent: Floats  # U^-T times minus half the gradient of chi2
+    dense_gram: Floats  # J'J of the dense parameters
+
+
+@dataclass(frozen=True, eq=False)
+class _Conditional:
+    """A candidate's normal equations, once the fit's parameters are eliminated."""
+
+    matrix: Floats
+    descent: Floats
+    whitened: Floats  # U^-T N, between the fit's parameters and the candidate's
+    gram: Floats  # its own J'J
+    gram_across: Floats  # J'J between the two
 
 
 class Sample:
@@ -73,22 +71,22 @@ class Sample:
 
     def __init__(self, result: Fit) -> None:
         assert result.minimum
-        self.fit, share = result, ROWS / result.weights.census.rows
-        arguments = (result.weights.parts, result.minimum.point.local, share)
-        self.with_clipped = concatenated(list(result.problem.parts.map(_drawn, *arguments)))
+        self.fit, share = result, ROWS / result.weights.used_rows.rows
+        arguments = (result.weights.parts, result.minimum.point.predictions, share)
+        self.with_clipped = stacked_observations(list(result.problem.parts.map(_drawn, *arguments)))
         data = self.with_clipped
         self.data = data = data[data.repeated(data.columns[_USED])]
         self.throughput = data.columns[_THROUGHPUT]
-        self.observed = data.observed(np.ones(len(data), bool))
+        self.observed = data.observed()
         self.places = Places(data.x, data.y, data.detector, data.columns | {GROUP: data.group})
         self.variance, self.scale = self._honest_variance()
         self.rates = data.rates(self.throughput, 1 / self.variance)[0]
         weighted = self.throughput / np.sqrt(self.variance)
-        self.model = data.spread(self.rates) * weighted
+        self.model = data.per_row(self.rates) * weighted
         self.residuals = data.counts / np.sqrt(self.variance) - self.model
-        self.direction = weighted / data.spread(np.sqrt(data.total(weighted**2)))
+        self.direction = weighted / data.per_row(np.sqrt(data.source_sums(weighted**2)))
         self.weight = float((self.model**2) @ self.observed)
-        self._summing = by_group(np.arange(len(data)), self.direction, data.bounds, len(data))
+        self._rate_matrix = normal.rate_matrix(self.direction, data.bounds)
 
     @property
     def all_throughput(self) -> Floats:
@@ -106,10 +104,10 @@ class Sample:
         scale = result.chi2 / result.ndof
         if scale <= kept:
             return variance, scale
-        census = result.weights.census
-        share = (len(data) - len(data.visits)) / (census.rows - census.sources)
+        used_rows = result.weights.used_rows
+        share = (len(data) - len(data.visits)) / (used_rows.rows - used_rows.sources)
         misfit = Misfit.of(data, self.throughput, variance, 1 / variance)
-        own = share * (result.ndof - census.references) * kept
+        own = share * (result.ndof - used_rows.references) * kept
         floor = needed_floor(InMemory([misfit]), own, None, 0.0) if own > 0 else 0.0
         if not floor and self.observed.all():
             return variance, scale
@@ -120,7 +118,7 @@ class Sample:
 
     def _expected(self, variance: Floats) -> Floats:
         rates = self.data.rates(self.throughput, 1 / variance)[0]
-        return np.asarray(self.data.spread(rates) * self.throughput)
+        return np.asarray(self.data.per_row(rates) * self.throughput)
 
     def _references(self, variance: Floats) -> tuple[float, int]:
         if self.observed.all():
@@ -137,82 +135,51 @@ class Sample:
         error = float(np.median(np.sqrt(stated[rows]) / self.data.counts[rows]))
         return *self._references(np.where(rows, stated, self.variance)), error
 
-    def design(self, columns: Columns, size: int) -> Design:
+    def design(self, columns: TermColumns, size: int) -> Derivatives:
         """For a term's columns, which are for the instrument's rows alone."""
-        values = columns.scaled(self.model * self.observed).T
-        if columns.first is None:
-            return self._with_sums(np.ascontiguousarray(values))
-        bounds = np.arange(len(values) + 1) * values.shape[1]
-        return self._with_sums(by_group(columns.indices().T.ravel(), values.ravel(), bounds, size))
-
-    def _with_sums(self, j: Any) -> Design:
-        return Design(j, self._summing @ j)
+        slope = self.model * self.observed
+        j = normal.jacobian([(columns, size, slope)], sparse=columns.first is not None)
+        return Derivatives(j, self._rate_matrix @ j)
 
     @cached_property
-    def _base(self) -> list[Design]:
-        """The fit's own columns, in the order of its parameters."""
+    def _base(self) -> list[Derivatives]:
+        """The fit's own, in the order of its parameters."""
         data, layout = self.data, self.fit.problem.layout
-        block = Block(
-            self.places, slice(None), slice(None), data.bounds, data.visits, data.reference
-        )
-        own = jacobian(block, layout, self.fit.parameters, self.model)
-        found = [self._with_sums(np.ascontiguousarray(own.written.T))]
-        if own.sparse is not None:
-            found.append(self._with_sums(own.sparse))
-        if layout.eliminated and layout.eliminated.size <= MOST_ZERO_POINTS:
-            found.append(self.design(Columns(None, data.group), layout.eliminated.size))
-        return found
-
-    def _across(self, other: Design) -> tuple[Floats, Floats]:
-        """N and J'J between the fit's columns and others."""
-        gram = np.vstack([_product(own.j, other.j) for own in self._base])
-        return gram - np.vstack([_product(own.b, other.b) for own in self._base]), gram
+        about = Linearisation(self.fit.parameters, self.model, self.direction)
+        dense, zero_points = normal.derivatives(data.block(0, len(data.visits)), layout, about)
+        if zero_points and zero_points.size <= MOST_ZERO_POINTS:
+            return [*dense, zero_points]
+        return dense
 
     @cached_property
-    def _solved(self) -> tuple[Ints, Floats, Floats]:
-        """The fit's independent parameters, their Cholesky factor U, and U^-T gradient."""
-        ends = np.cumsum([0, *(own.j.shape[1] for own in self._base)])
-        places = [slice(*ends[n : n + 2]) for n in range(len(self._base))]
-        matrix = np.empty((ends[-1], ends[-1]))
-        for (rows, first), (columns, second) in product(
-            zip(places, self._base, strict=True), repeat=2
-        ):
-            matrix[rows, columns] = _product(first.j, second.j)
-        information = matrix.diagonal().copy()
-        for (rows, first), (columns, second) in product(
-            zip(places, self._base, strict=True), repeat=2
-        ):
-            matrix[rows, columns] -= _product(first.b, second.b)
-        precision = self.fit.problem.priors.precision[: len(matrix)]
-        matrix[np.diag_indices_from(matrix)] += precision
-        scale = np.sqrt(information + precision + 1e-300)
+    def _solved(self) -> _Solved:
+        size, dense = sum(each.size for each in self._base), self.fit.problem.layout.dense
+        gram, absorbed = np.zeros((size, size)), np.zeros((size, size))
+        normal.add_products(gram, absorbed, self._base)
+        precision = self.fit.problem.priors.precision[:size]
+        matrix = np.subtract(gram, absorbed, out=absorbed)
+        matrix[np.diag_indices(size)] += precision
+        scale = np.sqrt(gram.diagonal() + precision + 1e-300)
         matrix /= scale
         matrix /= scale[:, None]
         kept, upper = independent(matrix, DEPENDENT**1.5)
         upper *= scale[kept]
-        descent = np.concatenate([own.j.T @ self.residuals for own in self._base])
-        descent -= precision * self.fit.parameters[: len(matrix)]
-        return kept, upper, _forward(upper, descent[kept])
+        descent = normal.pulled_back(self._base, self.residuals)
+        descent -= precision * self.fit.parameters[:size]
+        return _Solved(kept, upper, _forward(upper, descent[kept]), gram[:dense, :dense])
 
-    @cached_property
-    def _dense_gram(self) -> Floats:
-        """J'J of the fit's dense parameters."""
-        own = self._base[: 1 + (self.fit.problem.layout.written < self.fit.problem.layout.dense)]
-        return np.block([[_product(first.j, second.j) for second in own] for first in own])
+    def _conditional(self, design: Derivatives) -> _Conditional:
+        gram_across = np.vstack([product(own.j, design.j) for own in self._base])
+        across = gram_across - np.vstack([product(own.b, design.b) for own in self._base])
+        solved, gram = self._solved, product(design.j, design.j)
+        whitened = _forward(solved.upper, across[solved.kept])
+        matrix = gram - product(design.b, design.b) - whitened.T @ whitened
+        descent = design.j.T @ self.residuals - solved.descent @ whitened
+        return _Conditional(matrix, descent, whitened, gram, gram_across)
 
-    def _conditional(self, design: Design) -> tuple[Floats, Floats, Floats, Floats]:
-        """A candidate's N once the fit's parameters follow it; U^-T N across; both its J'J."""
-        kept, upper, _ = self._solved
-        across, gram_across = self._across(design)
-        leaning = _forward(upper, across[kept])
-        gram = _product(design.j, design.j)
-        matrix = gram - _product(design.b, design.b) - leaning.T @ leaning
-        return matrix, leaning, gram, gram_across
-
-    def score(self, design: Design) -> Score:
-        matrix, leaning, gram, _ = self._conditional(design)
-        descent = design.j.T @ self.residuals - self._solved[2] @ leaning
-        scale = np.sqrt(gram.diagonal() + 1e-300)
+    def score(self, design: Derivatives) -> Score:
+        own = self._conditional(design)
+        matrix, descent, scale = own.matrix, own.descent, np.sqrt(own.gram.diagonal() + 1e-300)
         kept, upper = independent(matrix / np.outer(scale, scale), DEPENDENT)
         gain, count = float((_forward(upper, (descent / scale)[kept]) ** 2).sum()), len(kept)
         ndof = min(self.fit.ndof, len(self.data) - len(self.data.visits))
@@ -228,25 +195,24 @@ class Sample:
 
     def slope(self, values: Floats) -> float:
         """The coefficient that one further column would get."""
-        design = self.design(Columns(values[None]), 1)
-        matrix, leaning, _, _ = self._conditional(design)
-        descent = design.j.T @ self.residuals - self._solved[2] @ leaning
-        return float(descent[0] / max(matrix[0, 0], 1e-300))
+        design = self.design(TermColumns(values[None]), 1)
+        own = self._conditional(design)
+        return float(own.descent[0] / max(own.matrix[0, 0], 1e-300))
 
     def amplification(
-        self, design: Design, prior: float | None, *, in_response: bool = True
+        self, design: Derivatives, prior: float | None, *, in_response: bool = True
     ) -> float:
         """The most by which an error of the response can grow in a mode that it would add."""
-        matrix, leaning, gram, gram_across = self._conditional(design)
-        kept, upper, _ = self._solved
+        own, kept, upper = self._conditional(design), self._solved.kept, self._solved.upper
+        matrix, gram, gram_across = own.matrix, own.gram, own.gram_across
         following = np.zeros_like(gram_across)
-        following[kept] = -linalg.solve_triangular(upper, leaning) if len(kept) else 0
+        following[kept] = -linalg.solve_triangular(upper, own.whitened) if len(kept) else 0
         layout = self.fit.problem.layout
         dense = layout.dense
         following[dense:] = following[layout.place(self.fit.options.references)] = 0
         model = self.model * self.observed
-        level = np.hstack([own.j.T @ model for own in self._base]) @ following
-        size = following[:dense].T @ (self._dense_gram @ following[:dense])
+        level = normal.pulled_back(self._base, model) @ following
+        size = following[:dense].T @ (self._solved.dense_gram @ following[:dense])
         if in_response:
             mixed = following.T @ gram_across
             size, level = size + gram + mixed + mixed.T, level + design.j.T @ model
@@ -262,7 +228,7 @@ class Sample:
     def within_sources(self, values: Array) -> Floats:
         """m values, less what each source's rate would absorb."""
         scaled = self.model * self.observed * values
-        return np.asarray(scaled - self.direction * self.data.spread(self._summing @ scaled))
+        return np.asarray(scaled - self.direction * self.data.per_row(self._rate_matrix @ scaled))
 
 
 def _forward(upper: Floats, values: Floats) -> Floats:
@@ -271,10 +237,12 @@ def _forward(upper: Floats, values: Floats) -> Floats:
     return np.asarray(linalg.solve_triangular(upper, values, "T", check_finite=False))
 
 
-def _drawn(data: Observations, weighting: Weighting, local: Local, share: float) -> Observations:
+def _drawn(
+    data: Observations, weighting: Weighting, prediction: Prediction, share: float
+) -> Observations:
     chosen = data.fitted(weighting.variance > 0)
     if share < 1:
         names = data.columns.get(ROW, data.source)[data.bounds[:-1]]
-        chosen &= data.spread(scrambled(names) < share)
-    own = {_THROUGHPUT: local.throughput, _VARIANCE: weighting.variance, _USED: weighting.used}
+        chosen &= data.per_row(scrambled(names) < share)
+    own = {_THROUGHPUT: prediction.throughput, _VARIANCE: weighting.variance, _USED: weighting.used}
     return replace(data, columns=data.columns | own)[chosen]

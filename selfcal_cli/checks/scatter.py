@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.inference.problem import Local
+from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Bools, Floats
 from selfcal_cli.model.observations import Observations
@@ -24,24 +24,26 @@ class Scatter:
 
     @classmethod
     def of(cls, result: Fit) -> "Scatter":
-        local = result.minimum.point.local if result.minimum else None
-        sums = np.sum(list(result.problem.parts.map(_sums, result.weights.parts, local)), axis=0)
+        prediction = result.minimum.point.predictions if result.minimum else None
+        sums = np.sum(
+            list(result.problem.parts.map(_sums, result.weights.parts, prediction)), axis=0
+        )
         with np.errstate(all="ignore"):
             return cls(*np.sqrt(sums[:, 0] / sums[:, 1]).tolist())
 
 
-def _sums(data: Observations, weighting: Weighting, local: Local | None) -> Floats:
+def _sums(data: Observations, weighting: Weighting, prediction: Prediction | None) -> Floats:
     weights = weighting.weights * data.repeated(data.observed(data.fitted(weighting.used)))
 
     def about(throughput: Floats) -> tuple[float, float]:
         rates, information = data.rates(throughput, weights)
-        residuals = data.counts - data.spread(rates) * throughput
+        residuals = data.counts - data.per_row(rates) * throughput
         return float((weights * residuals) @ residuals), float(rates**2 @ information)
 
-    if local is None:
+    if prediction is None:
         return np.array([about(data.time), (np.nan, np.nan), (np.nan, np.nan)])
-    after = about(local.throughput)
-    stated = (weights * (1 - leverage(data, local.throughput, weights))) @ data.variance
+    after = about(prediction.throughput)
+    stated = (weights * (1 - leverage(data, prediction.throughput, weights))) @ data.variance
     return np.array([about(data.time), after, (stated, after[1])])
 
 
@@ -50,8 +52,8 @@ def leverage(
 ) -> Floats:
     """The information in each row, over that which the used ones have on their source's rate."""
     information = weights * throughput**2
-    total = data.total(information * used)
-    return np.asarray(information / data.spread(np.where(total > 0, total, np.inf)))
+    total = data.source_sums(information * used)
+    return np.asarray(information / data.per_row(np.where(total > 0, total, np.inf)))
 
 
 def by_brightness(result: Fit, marked: str) -> dict[int, Floats]:
@@ -62,7 +64,12 @@ def by_brightness(result: Fit, marked: str) -> dict[int, Floats]:
     """
     assert result.minimum
     total: dict[int, Floats] = defaultdict(lambda: np.zeros((2, 3)))
-    arguments = (result.weights.parts, result.minimum.point.local, result.uncertainty.scale, marked)
+    arguments = (
+        result.weights.parts,
+        result.minimum.point.predictions,
+        result.uncertainty.scale,
+        marked,
+    )
     for found in result.problem.parts.map(_binned, *arguments):
         for number, sums in found.items():
             total[number] = total[number] + sums
@@ -70,12 +77,12 @@ def by_brightness(result: Fit, marked: str) -> dict[int, Floats]:
 
 
 def _binned(
-    data: Observations, weighting: Weighting, local: Local, scale: float, marked: str
+    data: Observations, weighting: Weighting, prediction: Prediction, scale: float, marked: str
 ) -> dict[int, Floats]:
     weights = weighting.weights * data.repeated(data.observed(weighting.used))
-    rates = data.spread(data.rates(local.throughput, weights)[0])
-    model = rates * local.throughput
-    freedom = 1 - leverage(data, local.throughput, weights)
+    rates = data.per_row(data.rates(prediction.throughput, weights)[0])
+    model = rates * prediction.throughput
+    freedom = 1 - leverage(data, prediction.throughput, weights)
     terms = np.array(
         [weights > 0, weights * (data.counts - model) ** 2, weights * model**2 * freedom]
     )

@@ -13,7 +13,7 @@ from selfcal_cli.checks.sample import Sample
 from selfcal_cli.model.arrays import Array, Floats
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.composed import Composed, Recipe, Times, codes_key
-from selfcal_cli.model.terms import Columns, Places
+from selfcal_cli.model.terms import Places, TermColumns
 
 MOST_COLUMNS = 2_000  # of one form
 MOST_GROUPS = 200  # a column with more values than this is an id
@@ -47,7 +47,7 @@ class Clues:
 class Form:
     """One way to model a suspect. `has_prior` tells whether the remedy would give it one."""
 
-    columns: Columns
+    columns: TermColumns
     size: int
     remedy: Remedy
     has_prior: bool = True
@@ -73,7 +73,7 @@ def suspects(sample: Sample, clues: Clues) -> Iterator[Suspect]:
         yield _pixel_phase(sample, clues.pixels)
     if np.ptp(sample.data.time[sample.observed]):
         yield _exposure_time(sample, clues)
-    brightness = ranks_of(sample.data.spread(sample.rates))
+    brightness = ranks_of(sample.data.per_row(sample.rates))
     for name, values in clues.others.items():
         if suspect := _column(sample, clues, name, values, brightness):
             define = (
@@ -134,7 +134,7 @@ def _degree(sample: Sample) -> Suspect:
     higher = [Basis(basis.name, basis.degree + n) for n in (1, 2, 4) if basis.degree + n <= most]
     values = higher[-1].terms(data.x, data.y)[basis.size :] if higher else np.empty(0)
     forms = [
-        Form(Columns(values[:size]), size, {"fit.degree": each.degree}, has_prior=False)
+        Form(TermColumns(values[:size]), size, {"fit.degree": each.degree}, has_prior=False)
         for each, size in ((each, each.size - basis.size) for each in higher)
     ]
     return Suspect("a higher degree", "the surface has structure beyond its degree", forms)
@@ -147,7 +147,7 @@ def _within_detectors(sample: Sample, clues: Clues) -> Suspect:
     detector = sample.data.detector if count > 1 else clues.detector
     if not options.gains and detector is not None and 0 < detector.max() < limits.DETECTORS:
         size = int(detector.max()) + 1
-        forms.append(Form(Columns(None, detector), size, {"fit.gains": True}, has_prior=False))
+        forms.append(Form(TermColumns(None, detector), size, {"fit.gains": True}, has_prior=False))
     if count > 1 and frame.placed:
         recipes = [Recipe(name="local", degree=n, within="detector") for n in (1, 2, 4, 6)]
         forms += _forms(sample, recipes, {})
@@ -167,9 +167,9 @@ def _exposures(sample: Sample, exposure: Array) -> Suspect:
     _, group, rows = np.unique(exposure, return_inverse=True, return_counts=True)
     rank = np.argsort(np.argsort(-rows, kind="stable"))[group]  # the fullest stand for all
     size = min(len(rows), MOST_COLUMNS)
-    columns = Columns(1.0 * (rank < size)[None], np.minimum(rank, size - 1))
+    columns = TermColumns(1.0 * (rank < size)[None], np.minimum(rank, size - 1))
     free: Remedy = {"fit.zero_points": "exposure"}
-    forms = [Form(columns, size, free, has_prior=False)] * (size > 1)
+    forms = [Form(columns, size, free, has_prior=False)] if size > 1 else []
     return Suspect("exposures", "whole exposures are high or low", forms)
 
 
@@ -189,7 +189,7 @@ def _pixel_phase(sample: Sample, pixels: tuple[Floats, Floats]) -> Suspect:
         if both:
             values = np.vstack([form.columns.scaled(np.ones(len(sample.data))) for form in both])
             remedy = {key: value for form in both for key, value in form.remedy.items()}
-            forms.append(Form(Columns(values), len(values), remedy))
+            forms.append(Form(TermColumns(values), len(values), remedy))
     return Suspect(
         "pixel phase", "the counts depend on where a source lies within its pixel", forms
     )
@@ -209,7 +209,7 @@ def _exposure_time(sample: Sample, clues: Clues) -> Suspect:
         remedy = {f"table.columns.{other}": column, f"table.columns.{role}": None}
     if remedy:
         what = "a total over the exposure" if power > 0 else "a rate, already divided by the time"
-        form = Form(Columns(np.log(sample.data.time)[None]), 1, remedy, has_prior=False)
+        form = Form(TermColumns(np.log(sample.data.time)[None]), 1, remedy, has_prior=False)
         return Suspect(
             name,
             f"'{column}' follows the exposure time as if it were {what}",
@@ -227,7 +227,7 @@ def _power_of_time(sample: Sample) -> float:
     good = data.observed((data.counts > 0) & (sample.all_throughput > 0))
     data, throughput = data[good], sample.all_throughput[good]
     time = np.log(data.time)
-    time -= data.spread(data.total(time) / data.visits)
+    time -= data.per_row(data.source_sums(time) / data.visits)
     return float(time @ np.log(data.counts / throughput) / max(time @ time, 1e-300))
 
 
@@ -269,8 +269,8 @@ def _flags(sample: Sample, clues: Clues, name: str, values: Floats) -> Suspect:
     """Leaving rows out is the user's decision: a flag may mark the very edge of the field."""
     flagged = 1.0 * (values != 0)
     quoted = name if name.isidentifier() else f"`{name}`"
-    select = f"({clues.selection}) and " * bool(clues.selection) + f"{quoted} == 0"
-    columns = Columns(np.array([flagged, flagged * np.log(np.abs(sample.throughput) + 1e-300)]))
+    select = f"({clues.selection}) and {quoted} == 0" if clues.selection else f"{quoted} == 0"
+    columns = TermColumns(np.array([flagged, flagged * np.log(np.abs(sample.throughput) + 1e-300)]))
     form = Form(columns, 2, {"table.select": select}, has_prior=False)
     advice = f"the rows where '{name}' is set differ from the rest"
     return Suspect(f"column {name}", advice, [form], automatic=False, adds_modes=False)
@@ -282,7 +282,7 @@ def _restates(sample: Sample, name: str, values: Floats, brightness: Floats) -> 
     ranks = ranks_of(values[some])
     if not np.ptp(ranks):
         return False
-    varies = (values != data.spread(values[data.bounds[:-1]]))[sample.observed].any()
+    varies = (values != data.per_row(values[data.bounds[:-1]]))[sample.observed].any()
     measures = [ranks_of(brightness[some]), ranks_of(data.counts[some])]
     likeness = max(abs(np.corrcoef(ranks, m)[0, 1]) if np.ptp(m) else 0 for m in measures)
     if likeness > (LIKE_BRIGHTNESS if varies else 0.9) or (varies and RESTATING.search(name)):

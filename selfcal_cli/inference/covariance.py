@@ -1,14 +1,20 @@
-"""The inverse of the Gauss-Newton matrix, under the priors."""
+"""The normal equations under the priors: their solution, and their inverse.
+
+With N the normal matrix of the dense parameters and L the priors' precision, the formal covariance
+is C = (N + L)^-1. It comes from the Cholesky factor, N + L = U'U, as C = U^-1 U^-T.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
-from selfcal_cli.inference.elimination import SINGULAR_INFLATION, Elimination, UnconstrainedError
+from selfcal_cli.inference.elimination import Elimination
+from selfcal_cli.inference.factors import SINGULAR_INFLATION, UnconstrainedError
 from selfcal_cli.inference.layout import Layout
+from selfcal_cli.inference.matrices import subtract_product
 from selfcal_cli.inference.normal import Normal
-from selfcal_cli.inference.priors import Priors, subtract_product
+from selfcal_cli.inference.priors import Priors
 from selfcal_cli.model.arrays import Floats
 
 # Full rank is not enough: with this error where the sources fall, a response means nothing.
@@ -18,7 +24,7 @@ LARGE = 300  # parameters, from which an inverse is built only as far as it is n
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A normal matrix over the dense parameters alone, ready to be inverted under any priors."""
+    """The normal equations with the zero points eliminated. They serve under any priors."""
 
     layout: Layout
     priors: Priors
@@ -27,133 +33,148 @@ class System:
 
     @classmethod
     def of(cls, normal: Normal, layout: Layout, priors: Priors) -> "System":
-        elimination = None
-        if layout.eliminated:
-            assert normal.cross is not None
-            elimination = Elimination(normal, layout.eliminated)
-            matrix = normal.matrix - normal.cross.T @ elimination.across
-            normal = Normal(matrix, normal.gram, normal.level, normal.weight)
-        if not priors.inspected:
-            priors.inspect(normal.matrix, normal.gram)
-        return cls(layout, priors, normal, elimination)
+        if not layout.zero_points:
+            return cls(layout, priors, normal, None)
+        assert normal.cross is not None
+        elimination = Elimination(normal, layout.zero_points)
+        matrix = normal.matrix - normal.cross.T @ elimination.following
+        reduced = Normal(matrix, normal.gram, normal.level, normal.weight)
+        return cls(layout, priors, reduced, elimination)
 
     def reduced(self, descent: Floats) -> Floats:
-        """A gradient over all the parameters, as the dense ones see it."""
+        """g - Y'h: a gradient over all the parameters, as the dense ones see it."""
         if not self.elimination:
             return descent
         size = self.layout.dense
-        return np.asarray(descent[:size] - descent[size:] @ self.elimination.across)
+        return np.asarray(descent[:size] - self.elimination.following.T @ descent[size:])
 
     def solve(self, inverse: "Inverse", descent: Floats) -> Floats:
-        """The step of all the parameters."""
+        """The step of all the parameters, for one gradient or for columns of them."""
         step = inverse.times(self.reduced(descent))
         if not self.elimination:
             return step
-        own = self.elimination.solve(descent[len(step) :]) - self.elimination.across @ step
-        return np.concatenate([step, own])
+        alone = self.elimination.solve(descent[len(step) :])
+        return np.concatenate([step, alone - self.elimination.following @ step])
 
-    def tuned(self, inverse: "Inverse", parameters: Floats, descent: Floats) -> "Inverse | None":
+    def size_priors(
+        self, inverse: "Inverse", parameters: Floats, descent: Floats
+    ) -> "Inverse | None":
         """Size the automatic priors for the linear problem about a point.
 
-        Returns the inverse under them, or None if they are as they were.
+        Returns the inverse under the new sizes, or None if they are as they were.
         """
         now = parameters[: self.layout.dense]
         prior = self.priors.precision[: len(now)] * now
         target = self.normal.matrix @ now + self.reduced(descent) + prior
-        latest = [inverse]
 
         def solve() -> tuple[Floats, Floats]:
-            latest[0] = Inverse(self)
-            return latest[0].times(target), latest[0].variances
+            nonlocal inverse
+            inverse = Inverse(self)
+            return inverse.times(target), inverse.variances
 
         moved = self.priors.tune(inverse.times(target), inverse.variances, self.normal.gram, solve)
-        return latest[0] if moved else None
+        return inverse if moved else None
 
     def response_error(self, covariance: Floats, centre: Floats | None = None) -> float:
         """The response's relative rms error, weighted as the observations are.
 
-        J C J' is the variance of the model over that of the data. `centre` is the gradient of the
-        logarithm of whatever the response is divided by.
+        Its square is trace(C J'J) / m'm. If the response is divided by something, `centre` is the
+        gradient of the logarithm of that, and m centre' is taken off J.
         """
         gram, weight = self.normal.gram, self.normal.weight
-        variance, level = float(np.vdot(covariance, gram)), self.normal.level.copy()
-        for term, place in zip(self.layout.dense_terms, self.layout.places, strict=False):
-            if term.on_references:
-                variance -= float(np.vdot(covariance[place, place], gram[place, place]))
-                level[place] = 0
+        references = self._reference_parameters
+        variance = float(np.vdot(covariance, gram))
+        variance -= float(np.vdot(covariance[references, references], gram[references, references]))
         if centre is not None:
-            variance += float((weight * centre - 2 * level) @ covariance @ centre)
+            variance += weight * float((centre - 2 * self.common_level()) @ covariance @ centre)
         return float(np.sqrt(abs(variance) / weight))
 
     def common_level(self) -> Floats:
         """The gradient of the logarithm of the response's mean over the rows."""
         level = self.normal.level / self.normal.weight
-        for term, place in zip(self.layout.dense_terms, self.layout.places, strict=False):
-            level[place] *= not term.on_references
+        level[self._reference_parameters] = 0
         return level
+
+    @property
+    def _reference_parameters(self) -> slice:
+        terms = (term for term in self.layout.dense_terms if term.on_references)
+        return self.layout.place(next(terms, None))
 
 
 class Inverse:
     """A system's inverse under the present priors. Raises UnconstrainedError if it has none.
 
-    A large one goes only as far as it is asked to, each stage in the memory of the last: the
-    Cholesky factor serves for steps, its inverse for variances, and their product is the whole.
+    It is built in three stages, each in the memory of the one before: U serves for steps, U^-1
+    also for variances, and C for everything. A large one goes no further than it is asked to.
     """
 
     def __init__(self, system: System) -> None:
-        self._system, self._stage = system, "factor"
-        self._unheld = system.priors.precision[: system.layout.dense] == 0
-        matrix, self._added = system.priors.constrained(system.normal.matrix, system.normal.gram)
-        self._matrix: Floats
-        self._matrix, failed = (
-            lapack.dpotrf(matrix.T, overwrite_a=True) if len(matrix) else (matrix, 0)
-        )
-        if failed:
-            raise UnconstrainedError
+        self._system = system
+        self._without_prior = system.priors.precision[: system.layout.dense] == 0
+        matrix, self._padding = system.priors.constrained(system.normal.matrix, system.normal.gram)
         self.is_large = len(matrix) >= LARGE
+        self._factor: Floats | None = None  # U
+        self._root: Floats | None = None  # U^-1
+        self._covariance: Floats | None = None if len(matrix) else matrix
+        if len(matrix):
+            self._factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+            if failed:
+                raise UnconstrainedError
 
     def times(self, gradient: Floats) -> Floats:
-        if self._stage == "whole" or not self.is_large:
-            return np.asarray(self.covariance.dot(gradient))
+        """C gradient."""
+        if self._covariance is not None or not self.is_large:
+            return np.asarray(self.covariance @ gradient)
         gradient = self._system.priors.without_held(gradient)
-        if self._stage == "factor":
-            return np.asarray(lapack.dpotrs(self._matrix, gradient)[0])
-        return np.asarray(self._matrix @ (gradient @ self._matrix))
-
-    def _invert_factor(self) -> None:
-        if self._stage == "factor" and len(self._matrix):
-            self._matrix, self._stage = lapack.dtrtri(self._matrix, overwrite_c=True)[0], "root"
+        if self._factor is not None:
+            return np.asarray(lapack.dpotrs(self._factor, gradient)[0])
+        root = self._inverse_factor()
+        return np.asarray(root @ (root.T @ gradient))
 
     @property
     def variances(self) -> Floats:
-        if self._stage == "whole" or not self.is_large:
+        """The diagonal of C."""
+        if self._covariance is not None or not self.is_large:
             return self.covariance.diagonal()
-        self._invert_factor()
-        variances = np.einsum("ij,ij->i", self._matrix, self._matrix)
-        for place, held in self._added:
-            variances[place] -= (held**2).sum(axis=0)
+        root = self._inverse_factor()
+        variances = np.einsum("ij,ij->i", root, root)
+        for place, padding in self._padding:
+            variances[place] -= (padding**2).sum(axis=0)
         variances[self._system.layout.held] = 0
         return np.asarray(variances)
 
     @property
     def covariance(self) -> Floats:
-        if self._stage == "whole":
-            return np.asarray(self._matrix)
-        self._invert_factor()
-        if self.is_large:
-            covariance = lapack.dlauum(self._matrix, overwrite_c=True)[0].T
-            for row in range(0, len(covariance), LARGE):  # mirror the lower triangle
-                rows = slice(row, row + LARGE)
-                covariance[rows, row:] += np.tril(covariance[row:, rows], -1).T
-        else:
-            covariance = self._matrix @ self._matrix.T
-        # A prior may hold what the rows leave free.
-        inflation = covariance.diagonal() * self._system.normal.gram.diagonal() * self._unheld
-        if not (inflation < SINGULAR_INFLATION).all():
+        if self._covariance is None:
+            root = self._inverse_factor()
+            covariance = _times_own_transpose(root) if self.is_large else root @ root.T
+            self._root = None
+            self._require_information(covariance)
+            for place, padding in self._padding:
+                subtract_product(covariance[place, place], padding.T, padding)
+            held = self._system.layout.held
+            covariance[held, held] = 0
+            self._covariance = covariance
+        return self._covariance
+
+    def _inverse_factor(self) -> Floats:
+        if self._factor is not None:
+            self._root, self._factor = lapack.dtrtri(self._factor, overwrite_c=True)[0], None
+        if self._root is None:  # the last stage has already failed
             raise UnconstrainedError
-        for place, held in self._added:
-            subtract_product(covariance[place, place], held.T, held)
-        held_parameters = self._system.layout.held
-        covariance[held_parameters, held_parameters] = 0
-        self._matrix, self._stage = covariance, "whole"
-        return np.asarray(covariance)
+        return self._root
+
+    def _require_information(self, covariance: Floats) -> None:
+        """A parameter with a prior is exempt, since that may hold what the rows leave free."""
+        inflation = covariance.diagonal() * self._system.normal.gram.diagonal()
+        if not (inflation[self._without_prior] < SINGULAR_INFLATION).all():
+            raise UnconstrainedError
+
+
+def _times_own_transpose(upper: Floats) -> Floats:
+    """In the memory of the upper triangular matrix. LAPACK gives one triangle, to be mirrored."""
+    product = lapack.dlauum(upper, overwrite_c=True)[0].T
+    for row in range(0, len(product), LARGE):
+        rows = slice(row, row + LARGE)
+        product[rows, row:] += np.tril(product[row:, rows], -1).T
+    return np.asarray(product)

@@ -9,11 +9,11 @@ import numpy as np
 from selfcal_cli.errors import listing
 from selfcal_cli.inference import links
 from selfcal_cli.inference.covariance import System
-from selfcal_cli.inference.elimination import UnconstrainedError
+from selfcal_cli.inference.factors import UnconstrainedError
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.links import Movement
 from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.inference.problem import Local, Problem
+from selfcal_cli.inference.problem import Prediction, Problem
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array
 from selfcal_cli.model.observations import Observations
@@ -30,7 +30,8 @@ def failure(result: Fit, groups: Array | None = None) -> list[str]:
     if result.status == "not_converged":
         slow = result.options.solver == "alternating"
         remedy = "use fit.solver: newton" if slow else "lower fit.degree"
-        remedy += ", or give the terms smaller priors" * bool(result.options.terms)
+        if result.options.terms:
+            remedy += ", or give the terms smaller priors"
         return [
             f"chi2 was still falling after {result.iterations} iterations; raise "
             f"fit.max_iterations, or {remedy}"
@@ -65,7 +66,7 @@ def doubts(result: Fit) -> list[str]:
             f"{movement.motion / 2:.1%} of the field (rms), so any drift in time can pass for a "
             "large false gradient; add exposures with larger dithers or rolls"
         )
-    lowest = min(parts.map(_lowest, result.weights.parts, result.minimum.point.local))
+    lowest = min(parts.map(_lowest, result.weights.parts, result.minimum.point.predictions))
     if lowest <= 0:
         found.append(
             f"the response is not positive everywhere (down to {lowest:.3g} where sources "
@@ -74,8 +75,8 @@ def doubts(result: Fit) -> list[str]:
     return found
 
 
-def _lowest(data: Observations, weighting: Weighting, local: Local) -> float:
-    return float((local.throughput / data.time)[weighting.used].min(initial=np.inf))
+def _lowest(data: Observations, weighting: Weighting, prediction: Prediction) -> float:
+    return float((prediction.throughput / data.time)[weighting.used].min(initial=np.inf))
 
 
 def _structural(result: Fit, movement: Movement, groups: Array | None) -> Iterator[str]:
@@ -141,7 +142,10 @@ def _weakest(result: Fit, movement: Movement) -> str:
     data, options, detectors = result.problem.parts, result.options, result.options.frame.names
     if options.clip is None:
         clipped = fit(data, replace(options, clip=5))
-        if clipped.status == "ok" and clipped.weights.census.rows < result.weights.census.rows:
+        if (
+            clipped.status == "ok"
+            and clipped.weights.used_rows.rows < result.weights.used_rows.rows
+        ):
             return "wild outliers ruin the fit; set fit.clip: 5, or leave those rows out"
     if remedy := _off_centre(result, movement):
         return f"the response's level is free: {remedy}"
@@ -192,5 +196,5 @@ def _is_gradient(problem: Problem) -> bool:
 
 
 def _some_positions(data: Observations) -> Array:
-    rows = np.flatnonzero(data.observed(np.ones(len(data), bool)))[:: len(data) // 1000 + 1]
+    rows = np.flatnonzero(data.observed())[:: len(data) // 1000 + 1]
     return np.array([data.x[rows], data.y[rows]])

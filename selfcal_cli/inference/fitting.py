@@ -1,25 +1,32 @@
-"""The fit: rounds of solving, weighing the rows again and sizing the priors, until all settle."""
+"""The fit, in its phases.
+
+1. Start from a flat response, with weights that need no model.
+2. For a large problem whose weights depend on the solution, settle those on rough minima.
+3. Converge. While the solution calls for other weights or priors, take those and converge again.
+4. Refuse a solution that leaves the response undetermined.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
-from selfcal_cli.inference import robust
+from selfcal_cli.inference import robust, solvers
+from selfcal_cli.inference.alternating import alternating
 from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR
-from selfcal_cli.inference.elimination import UnconstrainedError
+from selfcal_cli.inference.factors import UnconstrainedError
 from selfcal_cli.inference.options import FitOptions
-from selfcal_cli.inference.outcome import Fit, Status, understatement
+from selfcal_cli.inference.outcome import Fit, Minimum, Status, understatement
 from selfcal_cli.inference.problem import Problem
-from selfcal_cli.inference.solvers import MAX_ITERATIONS, Curvature, Minimum, solver_for
+from selfcal_cli.inference.solvers import Curvature, Search
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.storage.memory import InMemory
 from selfcal_cli.storage.partitions import Partitioned
 
-MAX_ROUNDS = 40  # the last one's fit stands if a point flips in and out
-CURVED_PATIENCE = 10  # a term that is far too poor for the data trades slowly with the surface
-COSTLY_ROWS, COSTLY_PARAMETERS = 100_000, 500  # from which a normal matrix is worth saving
+MAX_ITERATIONS = {"newton": 100, "alternating": 100_000}
+MAX_ROUNDS = 40  # the last one's fit stands if a row flips in and out
+PATIENCE = 10  # times the iterations: a term that is far too poor trades slowly with the surface
+LARGE_ROWS, LARGE_PARAMETERS = 100_000, 500  # from which a normal matrix is worth saving
 
 
 def fit(
@@ -27,142 +34,136 @@ def fit(
     options: FitOptions,
     on_round: Callable[[int], None] | None = None,
 ) -> Fit:
-    """Fit the response and the rates. Data that do not determine them give a status, no error.
-
-    Fits of the same data share its basis values, which saves most if the highest degree is first.
-    """
+    """Fit the response and the rates. Data that do not determine them give a status, no error."""
     parts = InMemory([data]) if isinstance(data, Observations) else data
-    return _Rounds(Problem(parts, options)).outcome(on_round)
+    return _Fitting(Problem(parts, options), on_round).outcome()
 
 
-def fit_each(tables: Sequence[Observations], options: FitOptions) -> list[Fit]:
-    """Small fits are faster if all are prepared first, while that code is in the caches."""
-    prepared = [_Rounds(Problem(InMemory([data]), options)) for data in tables]
-    for data in tables:
-        _ = data.blocks
-    return [rounds.outcome(None) for rounds in prepared]
-
-
-class _Rounds:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.iterations = problem, 0
+class _Fitting:
+    def __init__(self, problem: Problem, on_round: Callable[[int], None] | None) -> None:
+        self.problem, self._on_round, self._rounds = problem, on_round, 0
+        self._search: Search | None = None
         self._weigh(robust.initial(problem.parts, problem.options))
-        self._costly = (
-            self.weights.census.rows > COSTLY_ROWS or problem.layout.size > COSTLY_PARAMETERS
-        )
-        self._rough = self._costly and problem.options.reweighted
+        rows, parameters = self.weights.used_rows.rows, problem.layout.size
+        self._is_large = rows > LARGE_ROWS or parameters > LARGE_PARAMETERS
 
-    def _weigh(self, weights: robust.Weights) -> None:
-        self.weights, self.problem.weighting = weights, weights.parts
-
-    def outcome(self, on_round: Callable[[int], None] | None) -> Fit:
+    def outcome(self) -> Fit:
         status: Status = "unconstrained"
-        minimum = None
+        minimum = curvature = None
         try:
             # A trial step may overflow; the solver then rejects it for its chi2.
             with np.errstate(all="ignore"):
-                minimum = self._run(on_round)
-            status = "ok" if minimum.converged else "not_converged"
+                search, converged = self._run()
+            status, curvature = "ok" if converged else "not_converged", search.curvature
+            minimum = Minimum(search.point, curvature) if converged else None
         except UnconstrainedError:
             pass
-        solution, ndof = minimum if status == "ok" else None, round(self.ndof(minimum))
-        return Fit(status, ndof, self.iterations, self.problem, self.weights, solution)
+        iterations = self._search.iterations if self._search else 0
+        ndof = round(self._ndof(curvature))
+        return Fit(status, ndof, iterations, self.problem, self.weights, minimum)
 
-    def _run(self, on_round: Callable[[int], None] | None) -> Minimum:
+    def _run(self) -> tuple[Search, bool]:
         options = self.problem.options
         self._require_rows()
-        self._start()
-        flat_error = self._next[0].response_error if options.zero_points else 0.0
-        for number in range(1, MAX_ROUNDS + 1):
-            if on_round:
-                on_round(number)
-            if minimum := self._round(last=number == MAX_ROUNDS):
+        self._search = search = Search(self.problem)
+        error_at_start = search.curvature.response_error if options.zero_points else 0.0
+        converged = True
+        if self._is_large and options.reweighted:
+            converged = self._settle_weights(search)
+        converged = converged and self._converge(search)
+        self._require_response(search, error_at_start, converged=converged)
+        return search, converged
+
+    def _settle_weights(self, search: Search) -> bool:
+        """On rough minima, which share one normal matrix. False if the solver gives up."""
+        while self._rounds < MAX_ROUNDS - 1:
+            if not self._minimise(search, solvers.approach):
+                return False
+            reweighed = self._reweigh(search)
+            if not reweighed:
+                search.renew_curvature()
+            resized = search.size_priors()
+            if not (reweighed or resized):
                 break
-        assert minimum
-        error = minimum.curvature.response_error
+        return True
+
+    def _converge(self, search: Search) -> bool:
+        """A large problem's weights are settled by now. False if the solver gives up."""
+        reweighs = self.problem.options.reweighted and not self._is_large
+        while self._minimise(search, solvers.newton):
+            if self._rounds == MAX_ROUNDS:
+                return True
+            reweighed = reweighs and self._reweigh(search)
+            if reweighed:
+                search.renew_curvature()
+            resized = search.size_priors()
+            if not (reweighed or resized):
+                return True
+        return False
+
+    def _require_response(self, search: Search, error_at_start: float, *, converged: bool) -> None:
+        problem, options = self.problem, self.problem.options
+        error = search.curvature.response_error
         if options.zero_points:
-            # A fit that has run off along a free gradient finds spurious curvature where it stops.
-            if options.reweighted and not self._costly:
-                self._start()
-                flat_error = self._next[0].response_error
-            error = max(error, flat_error)
-        # Judge the response's error by the real scatter, which the stated errors may understate.
-        if minimum.converged:
-            error *= understatement(minimum.point.misfit, self.ndof(minimum))
+            # A fit that has run off along a free gradient finds spurious curvature where it stops,
+            # so the error of a flat response counts too.
+            if options.reweighted and not self._is_large:
+                flat = problem.at(np.zeros(problem.layout.size))
+                system = solvers.system_at(problem, flat)
+                error_at_start = Curvature.of(problem, flat, system).response_error
+            error = max(error, error_at_start)
+        if converged:  # the stated errors may understate the real scatter
+            error *= understatement(search.point.misfit, self._ndof(search.curvature))
         if error > MAX_RESPONSE_ERROR:
             raise UnconstrainedError
-        return minimum
 
-    def _start(self) -> None:
-        """From a flat response."""
-        self._point = self.problem.at(np.zeros(self.problem.layout.size))
-        self._next = [Curvature.at(self.problem, self._point)]
-
-    def _round(self, *, last: bool) -> Minimum | None:
-        """The minimum, if nothing is left to settle. Otherwise prepare the next round.
-
-        A costly problem's rounds are rough, and share a normal matrix, until its weights settle.
-        """
-        problem, options, rough = self.problem, self.problem.options, self._rough and not last
-        solver = solver_for(options, rough=rough)
-        patience = CURVED_PATIENCE if problem.priors.curved else 1
+    def _minimise(self, search: Search, newton: Callable[[Search, int], bool]) -> bool:
+        """One round, with that form of Newton's method unless the user chose the paper's solver."""
+        options = self.problem.options
+        self._rounds += 1
+        if self._on_round:
+            self._on_round(self._rounds)
+        patience = PATIENCE if self.problem.priors.share_polynomials else 1
         limit = options.max_iterations or patience * MAX_ITERATIONS[options.solver]
-        # The solver gets the only reference to the curvature, which is large and soon replaced.
-        minimum = solver(problem, self._point, self._next.pop(), limit)
-        self.iterations += minimum.iterations
-        if last or not minimum.converged:
-            return minimum
-        point, curvature = minimum.point, minimum.curvature
-        reweighed = options.reweighted and (rough or not self._costly) and self._reweigh(minimum)
-        if reweighed:
-            point = problem.at(point.parameters)
-        if reweighed != rough:  # new weights for a strict round, or the end of the rough ones
-            del minimum, curvature
-            curvature = Curvature.at(problem, point)
-        tuned = None
-        if problem.priors.automatic:
-            tuned = curvature.system.tuned(curvature.inverse, point.parameters, point.descent)
-        if tuned:
-            point, curvature = problem.at(point.parameters), replace(curvature, inverse=tuned)
-        if not (reweighed or tuned or rough):
-            return minimum
-        self._point, self._next = point, [curvature]
-        self._rough = rough and bool(reweighed or tuned)
-        return None
+        solver = alternating if options.solver == "alternating" else newton
+        return solver(search, limit)
 
-    def _reweigh(self, minimum: Minimum) -> bool:
-        """Whether the weights changed."""
-        problem, parameters = self.problem, minimum.point.parameters
-        own = problem.layout.place(problem.layout.eliminated)
-        prior = min(
-            float(problem.priors.precision[own] @ parameters[own] ** 2), len(problem.groups)
-        )
-        ndof = self.ndof(minimum) - prior
-        update = robust.reweigh(problem.parts, problem.options, minimum.point, self.weights, ndof)
+    def _reweigh(self, search: Search) -> bool:
+        """Take the weights that the solution calls for, if they differ. Did they?"""
+        problem, point = self.problem, search.point
+        # The rows' share of Ndof leaves out what the zero points' prior adds to chi2.
+        own = problem.layout.place(problem.layout.zero_points)
+        of_prior = float(problem.priors.precision[own] @ point.parameters[own] ** 2)
+        ndof = self._ndof(search.curvature) - min(of_prior, len(problem.groups))
+        update = robust.reweigh(problem.parts, problem.options, point, self.weights, ndof)
         if robust.settled(self.weights, update):
             return False
         self._weigh(update)
         self._require_rows()
+        search.evaluate_again()
         return True
 
+    def _weigh(self, weights: robust.Weights) -> None:
+        self.weights, self.problem.weighting = weights, weights.parts
+
     def _require_rows(self) -> None:
-        if self.ndof(None) < 0 or not self.weights.census.rows:
+        if self._ndof(None) < 0 or not self.weights.used_rows.rows:
             raise UnconstrainedError
 
-    def ndof(self, minimum: Minimum | None) -> float:
+    def _ndof(self, curvature: Curvature | None) -> float:
         """Measurements less unknowns.
 
-        A dense term costs its effective parameters, which before any solution is none if it may
-        overlap. The eliminated term's prior is one more measurement of each of its parameters.
+        A term that may overlap others costs its effective parameters, or nothing before there is a
+        curvature to tell them. The zero points' prior is one more measurement of each.
         """
         layout, priors = self.problem.layout, self.problem.priors
         cost = 0.0
         for term in layout.dense_terms:
             if not term.may_overlap:
                 cost += priors.free(term)
-            elif minimum:
-                cost += priors.edf(term, minimum.curvature.inverse.variances)
-        if layout.eliminated and not layout.eliminated.prior:
-            cost += priors.free(layout.eliminated)
-        left = self.weights.census.rows - self.weights.census.sources - cost
+            elif curvature:
+                cost += priors.edf(term, curvature.inverse.variances)
+        if layout.zero_points and not layout.zero_points.prior:
+            cost += priors.free(layout.zero_points)
+        left = self.weights.used_rows.rows - self.weights.used_rows.sources - cost
         return left if math.isfinite(left) else 0.0

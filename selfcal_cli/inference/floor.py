@@ -34,13 +34,13 @@ class Misfit:
         `variance` has no floor, and `weights` are those of the last fit.
         """
         counted = data.observed(data.fitted(weights > 0))
-        model = data.spread(data.rates(throughput, weights * counted)[0]) * throughput
+        model = data.per_row(data.rates(throughput, weights * counted)[0]) * throughput
         scale = np.maximum(model**2, 1e-200)
         return cls(
             np.where(counted, (data.counts - model) ** 2 / scale, 0),
             np.where(counted, variance / scale, 1),
             data.bounds[:-1],
-            np.maximum(data.total(counted) - 1, 0),
+            np.maximum(data.source_sums(counted) - 1, 0),
         )
 
     def chi2(self, floor: float, most: float) -> tuple[Floats, Floats]:

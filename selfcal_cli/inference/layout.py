@@ -1,4 +1,4 @@
-"""Where each term's parameters stand, and the model that they make."""
+"""Where each term's parameters stand in the vector of all parameters."""
 
 from collections.abc import Sequence
 
@@ -6,57 +6,54 @@ import numpy as np
 
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.observations import Block
-from selfcal_cli.model.terms import Columns, Term
+from selfcal_cli.model.terms import Term, TermColumns
 
-WRITTEN_SIZE = 40  # parameters of a term, up to which its zeros cost less than a sparse matrix
+SMALL_SIZE = 40  # parameters of a term, up to which its zeros cost less than a sparse matrix
 
 
 class Layout:
-    """The parameters are in three runs, by how the normal matrix is built and solved for them.
+    """The parameters come in three ranges, by how the normal equations treat them.
 
-    Up to `written`, their columns are dense arrays. Up to `dense` they are sparse, and the normal
-    matrix is still dense. Those of the `eliminated` term, a factor for each group of rows, may be
-    too many for that: its block is sparse, and is eliminated from the rest.
+    - Up to `small`, their derivatives are held as a full array.
+    - From there up to `dense`, the derivatives are a sparse matrix.
+    - From there up to `size` come the zero points.
+
+    The first two ranges are the dense parameters: those of the response, whose normal matrix is
+    dense. The zero points may be too many for that, and are eliminated from it.
     """
 
-    def __init__(self, terms: Sequence[Term], eliminated: Term | None = None) -> None:
-        written = [term for term in terms if not term.indexed or term.size <= WRITTEN_SIZE]
-        self.dense_terms = [*written, *(term for term in terms if term not in written)]
-        self.terms = [*self.dense_terms, *([eliminated] if eliminated else [])]
-        self.eliminated = eliminated
+    def __init__(self, terms: Sequence[Term], zero_points: Term | None = None) -> None:
+        small = [term for term in terms if not term.indexed or term.size <= SMALL_SIZE]
+        self.dense_terms = [*small, *(term for term in terms if term not in small)]
+        self.zero_points = zero_points
+        self.terms = [*self.dense_terms, zero_points] if zero_points else self.dense_terms
         ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
-        self.places = [slice(ends[n], ends[n + 1]) for n in range(len(self.terms))]
-        self.written: int = ends[len(written)]
+        self._places = {term: slice(*ends[n : n + 2]) for n, term in enumerate(self.terms)}
+        self.small: int = ends[len(small)]
         self.dense: int = ends[len(terms)]
         self.size: int = ends[-1]
         held = [self.place(term).start + n for term in self.dense_terms for n in term.held]
         self.held: Ints = np.array(held, int)
 
     def place(self, term: Term | None) -> slice:
-        return self.places[self.terms.index(term)] if term else slice(0, 0)
+        return self._places[term] if term else slice(0, 0)
 
-    def columns(self, block: Block) -> list[Columns]:
+    def indices(self, terms: Sequence[Term]) -> Ints:
+        """The parameters of these terms."""
+        ranges = [np.arange(term.size) + self.place(term).start for term in terms]
+        return np.concatenate([np.empty(0, int), *ranges])
+
+    def columns(self, block: Block) -> dict[Term, TermColumns]:
         """Each term's. A term is for the instrument's rows or for the references, never both."""
-        found = [term.columns(block.places) for term in self.terms]
+        found = {term: block.columns(term) for term in self.terms}
         if block.reference is None:
             return found
-        return [
-            Columns(own.scaled(block.reference == term.on_references), own.first)
-            for term, own in zip(self.terms, found, strict=True)
-        ]
+        return {
+            term: TermColumns(own.scaled(block.reference == term.on_references), own.first)
+            for term, own in found.items()
+        }
 
-    def factors(self, columns: list[Columns], parameters: Floats) -> list[Floats]:
-        """What each term multiplies the model by."""
-        return [
-            own.times(parameters[place]) + 1.0
-            if term.linear
-            else own.exponential(parameters[place])
-            for term, place, own in zip(self.terms, self.places, columns, strict=True)
-        ]
-
-    def divisors(self, columns: list[Columns], parameters: Floats) -> list[Floats | None]:
-        """d ln(model) / dp is b, except in a linear term, where it is b over this: its factor."""
-        return [
-            own.times(parameters[place]) + 1.0 if term.linear else None
-            for term, place, own in zip(self.terms, self.places, columns, strict=True)
-        ]
+    def factor(self, term: Term, columns: TermColumns, parameters: Floats) -> Floats:
+        """What one term multiplies the model by."""
+        total = columns.times(parameters[self.place(term)])
+        return total + 1.0 if term.linear else np.exp(total)

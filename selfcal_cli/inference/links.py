@@ -31,7 +31,7 @@ class Movement:
 def _movement(data: Observations) -> tuple[float, ...]:
     data = data if data.reference is None else data[~data.reference]
     squares = sum(
-        float(((values - data.spread(data.total(values) / data.visits)) ** 2).sum())
+        float(((values - data.per_row(data.source_sums(values) / data.visits)) ** 2).sum())
         for values in (data.x, data.y)
     )
     nearest = np.hypot(data.x, data.y).min(initial=np.inf)
@@ -59,7 +59,7 @@ def _edges(data: Observations, weighting: Weighting, of: str, through: str, coun
     """Pairs of nodes. Sources stay within a partition, and so need no nodes of their own."""
     used = data.fitted(weighting.used)
     nodes, links = getattr(data, of)[used], getattr(data, through)[used]
-    observed = data.observed(np.ones(len(data), bool))[used]
+    observed = data.observed()[used]
     if through == "source":
         nodes = np.where(observed, nodes, count)  # references all share one scale
         same = links[1:] == links[:-1]
@@ -73,5 +73,7 @@ def _edges(data: Observations, weighting: Weighting, of: str, through: str, coun
 def crossings(data: Observations, detectors: int) -> Ints:
     """For each detector, its rows of sources that are seen on another too."""
     data = data if data.reference is None else data[~data.reference]
-    moved = data.detector != data.spread(data.detector[data.bounds[:-1]])
-    return np.bincount(data.detector[data.spread(data.total(moved) > 0)], minlength=detectors)
+    moved = data.detector != data.per_row(data.detector[data.bounds[:-1]])
+    return np.bincount(
+        data.detector[data.per_row(data.source_sums(moved) > 0)], minlength=detectors
+    )

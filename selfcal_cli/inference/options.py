@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from selfcal_cli.inference.layout import Layout
+from selfcal_cli.inference.normalisation import Normalisation
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.composed import Composed
@@ -67,6 +68,11 @@ class FitOptions:
         return Level.of(
             "mean" if self.by_mean else "origin", self.frame, self.terms, empty, self.outline
         )
+
+    @cached_property
+    def normalisation(self) -> Normalisation:
+        assert self.level
+        return Normalisation(self.level, self.dense_layout)
 
     @property
     def kept_variance(self) -> float:

@@ -1,7 +1,6 @@
 """A fit's outcome: the solver's parameters as a response, zero points and rates."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -10,17 +9,18 @@ import numpy as np
 from scipy.special import chdtrc
 
 from selfcal_cli.inference import estimates
-from selfcal_cli.inference.estimates import Rates, Uncertainty
-from selfcal_cli.inference.layout import Layout
+from selfcal_cli.inference.estimates import Rates
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import FIRST_SIZE
-from selfcal_cli.inference.problem import Local, Problem
+from selfcal_cli.inference.problem import Point, Prediction, Problem
 from selfcal_cli.inference.robust import Weights
-from selfcal_cli.inference.solvers import Minimum
+from selfcal_cli.inference.solvers import Curvature
+from selfcal_cli.inference.uncertainty import Uncertainty
 from selfcal_cli.model.arrays import Floats, Ints, Row
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.fitted import FittedResponse, FittedTerm
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.storage.partitions import Partitioned
 
 Status = Literal["ok", "unconstrained", "not_converged"]
 
@@ -28,6 +28,14 @@ Status = Literal["ok", "unconstrained", "not_converged"]
 def understatement(chi2: float, ndof: float) -> float:
     """The real scatter over the stated errors, or 1 if that is more."""
     return math.sqrt(max(chi2 / ndof, 1)) if ndof >= 0.5 else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """Where the solver converged, and the curvature close by."""
+
+    point: Point
+    curvature: Curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +89,7 @@ class Fit:
 
     @cached_property
     def _level(self) -> tuple[float, Floats]:
-        return level_of(self.options, self.problem.layout, self.parameters)
+        return self.options.normalisation.at(self.parameters)
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -121,9 +129,7 @@ class Fit:
 
     @cached_property
     def _term_parameters(self) -> Ints:
-        index = np.arange(self.problem.layout.dense)
-        own = [index[self.problem.layout.place(term)] for term in self.options.terms]
-        return np.concatenate([index[:0], *own])
+        return self.problem.layout.indices(self.options.terms)
 
     @cached_property
     def response(self) -> FittedResponse:
@@ -199,7 +205,7 @@ class Fit:
             return Uncertainty(curvature.covariance)
         level, gradient = self._level if self.options.level else (1.0, np.zeros(size))
         scale = level * math.exp(self._centring @ self.parameters[size:])
-        own = (elimination.across, elimination.root) if elimination else (None, None)
+        own = (elimination.following, elimination.root) if elimination else (None, None)
         return Uncertainty(curvature.covariance, scale, np.r_[gradient, self._centring], *own)
 
     @cached_property
@@ -228,24 +234,26 @@ class Fit:
         values[0] -= math.log(self.uncertainty.scale)
         return values, self.uncertainty.of(gradients)
 
-    @property
-    def rate_arguments(self) -> tuple[object, ...]:
-        """What `estimates.rates` takes after a partition's observations."""
-        assert self.minimum
-        locals_ = (self.minimum.point.local, self.minimum.curvature.point.local)
-        return (self.weights.parts, *locals_, self.problem.layout, self.uncertainty)
+    @cached_property
+    def partitioned_rates(self) -> Partitioned[Rates]:
+        parts = self.problem.parts
+        if not self.minimum:
+            return parts.derive(_unknown_rates)
+        predictions = (self.minimum.point.predictions, self.minimum.curvature.point.predictions)
+        arguments = (self.weights.parts, *predictions, self.problem.layout, self.uncertainty)
+        return parts.derive(estimates.rates, *arguments)
 
     @cached_property
     def rates(self) -> tuple[Floats, Floats]:
         """Each of `sources`' rate and marginal error."""
-        if not self.minimum:
-            return (np.full(len(self.sources), np.nan),) * 2
-        found: list[Rates] = list(self.problem.parts.map(estimates.rates, *self.rate_arguments))
-        return _joined(each.values for each in found), _joined(each.errors for each in found)
+        found = self.partitioned_rates.gather()
+        return np.hstack([each.values for each in found]), np.hstack(
+            [each.errors for each in found]
+        )
 
     @cached_property
     def sources(self) -> Ints:
-        return _joined(self.problem.parts.map(_sources))
+        return np.concatenate(list(self.problem.parts.map(_sources)))
 
     def full_covariance(self) -> Floats:
         """Over rates, coefficients, gains, zero points and terms, in that order. Dense."""
@@ -260,47 +268,31 @@ class Fit:
         others = np.vstack([reported, zero_points * self.zero_points[0][:, None], terms])
         if not self.minimum:
             return np.full((count + len(others),) * 2, np.nan)
-        local, uncertainty = self.minimum.curvature.point.local, self.uncertainty
-        found = list(problem.parts.map(estimates.gradients, self.weights.parts, local, layout))
+        prediction, uncertainty = self.minimum.curvature.point.predictions, self.uncertainty
+        found = list(problem.parts.map(estimates.gradients, self.weights.parts, prediction, layout))
         rates = np.vstack([gradients for gradients, _ in found])
         if uncertainty.gradient is not None:
-            rates += np.outer(_joined(self.minimum.point.local.map(_rates)), uncertainty.gradient)
+            rates += np.outer(
+                np.concatenate(list(self.minimum.point.predictions.map(_rates))),
+                uncertainty.gradient,
+            )
         matrix = uncertainty.of(np.vstack([rates * uncertainty.scale, others]))
-        matrix[np.diag_indices(count)] += _joined(v for _, v in found) * uncertainty.scale**2
-        variable = np.flatnonzero(_joined(w.variable for w in self.weights.parts.gather()))
+        matrix[np.diag_indices(count)] += (
+            np.hstack([own for _, own in found]) * uncertainty.scale**2
+        )
+        variable = np.flatnonzero(np.hstack([w.variable for w in self.weights.parts.gather()]))
         matrix[variable, variable] = self.rates[1][variable] ** 2
         return matrix
 
 
-def level_of(options: FitOptions, layout: Layout, parameters: Floats) -> tuple[float, Floats]:
-    """What the response is to be divided by, and the gradient of its logarithm."""
-    assert options.level
-    places, values = options.level.places, options.level.weights
-    found = []
-    for term, place in zip(layout.dense_terms, layout.places, strict=False):
-        own, pooling = parameters[place], None
-        if isinstance(term, Composed) and not term.is_grouped_by(places.columns):
-            term, own, pooling = term.pooled, term.pooling @ own, term.pooling
-        if not term.on_references:
-            columns = term.columns(places)
-            factor = 1 + columns.times(own) if term.linear else np.exp(columns.times(own))
-            values = values * factor
-            found.append((term, place, columns, factor, pooling))
-    level, gradient = float(values.sum()), np.zeros(layout.dense)
-    for term, place, columns, factor, pooling in found:
-        sums = columns.sums(values / factor if term.linear else values, term.size) / level
-        gradient[place] = sums if pooling is None else sums @ pooling
-    return level, gradient
-
-
-def _joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
-    found = list(arrays)
-    return found[0] if len(found) == 1 else np.concatenate(found)
+def _unknown_rates(data: Observations) -> Rates:
+    unknown = np.full(len(data.visits), np.nan)
+    return Rates(unknown, unknown)
 
 
 def _sources(data: Observations) -> Ints:
     return data.source[data.bounds[:-1]]
 
 
-def _rates(local: Local) -> Floats:
-    return local.rates
+def _rates(prediction: Prediction) -> Floats:
+    return prediction.rates

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from selfcal_cli.inference.layout import Layout
-from selfcal_cli.inference.normal import Normal, Tangent, normal
+from selfcal_cli.inference.normal import Linearisation, Normal, normal
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import Priors
 from selfcal_cli.inference.weighting import Weighting
@@ -23,27 +23,25 @@ from selfcal_cli.storage.partitions import Partitioned
 TINY = 1e-300  # keeps a source without weight from dividing by zero
 
 
-@dataclass(eq=False, slots=True)
-class Local:
-    """One partition's part of a point."""
+@dataclass(eq=False)
+class Prediction:
+    """What the model gives for one partition, at one set of parameters."""
 
     parameters: Floats
     rates: Floats
     information: Floats  # each rate's inverse variance, were the parameters known
     throughput: Floats  # the counts of each observation for a rate of 1
-    _tangent: Tangent | None = None
 
-    def tangent(self, data: Observations, weighting: Weighting) -> Tangent:
-        if self._tangent:
-            return self._tangent
-        weighted = self.throughput * weighting.roots
-        model = data.spread(self.rates) * weighted
-        if data.aside is not None:
-            model *= ~data.aside
-        found = Tangent(self.parameters, model, weighted / data.spread(np.sqrt(self.information)))
-        if data.blocks and data.blocks[0].places.of_rows:
-            self._tangent = found
-        return found
+    def linearised(
+        self, data: Observations, weighting: Weighting, *, with_held_out: bool = False
+    ) -> Linearisation:
+        """Sources that are held out have no part in the fit, but their rates still follow it."""
+        weighted = self.throughput * weighting.inverse_errors
+        model = data.per_row(self.rates) * weighted
+        if data.held_out is not None and not with_held_out:
+            model *= ~data.held_out
+        direction = weighted / data.per_row(np.sqrt(self.information))
+        return Linearisation(self.parameters, model, direction)
 
 
 @dataclass(eq=False)
@@ -54,13 +52,13 @@ class Point:
     misfit: float  # chi2 of the rows
     chi2: float  # with the priors: what is minimised
     descent: Floats  # minus half its gradient
-    local: Partitioned[Local]
+    predictions: Partitioned[Prediction]
     weighting: Partitioned[Weighting]
 
     @cached_property
     def weight(self) -> float:
         """The sum of the model's squares over the variances."""
-        return sum(self.local.map(_weight))
+        return sum(self.predictions.map(_weight))
 
 
 class Problem:
@@ -82,70 +80,70 @@ class Problem:
 
     def at(self, parameters: Floats) -> Point:
         """Evaluate the model, and solve for the rates."""
-        local, sums = self.parts.keep(_evaluate, self.weighting, self.layout, parameters)
-        misfit, descent = sums[0]
-        for more, push in sums[1:]:
-            misfit, descent = misfit + more, descent + push
-        chi2 = misfit
-        if self.priors.any:
-            pull = self.priors.precision * parameters
-            chi2, descent = misfit + float(pull.dot(parameters)), descent - pull
-        return Point(parameters, misfit, chi2, descent, local, self.weighting)
+        predictions, sums = self.parts.keep(_evaluate, self.weighting, self.layout, parameters)
+        misfit, pull = sum(chi2 for chi2, _ in sums), self.priors.precision * parameters
+        descent = sum((push for _, push in sums), -pull)
+        chi2 = misfit + float(pull @ parameters)
+        return Point(parameters, misfit, chi2, descent, predictions, self.weighting)
 
     def normal(self, point: Point) -> Normal:
-        return Normal.total(self.parts.map(_normal, point.weighting, point.local, self.layout))
+        shares = self.parts.map(_normal, point.weighting, point.predictions, self.layout)
+        return Normal.total(shares)
 
     def drift(self, point: Point, origin: Point) -> float:
         """The relative rms change of the weighted throughput between two points."""
-        change = size = 0.0
-        for sums in point.local.map(_drift, point.weighting, origin.local, origin.weighting):
-            change, size = change + sums[0], size + sums[1]
-        return math.sqrt(change / size)
+        arguments = (point.weighting, origin.predictions, origin.weighting)
+        sums = list(point.predictions.map(_drift, *arguments))
+        return math.sqrt(sum(change for change, _ in sums) / sum(size for _, size in sums))
 
 
-def _weight(local: Local) -> float:
-    return float(local.rates**2 @ local.information)
+def _weight(prediction: Prediction) -> float:
+    return float(prediction.rates**2 @ prediction.information)
 
 
 def _rows_by_group(data: Observations) -> Ints:
-    counted = data.observed(data.fitted(np.ones(len(data), bool)))
+    counted = data.observed(data.fitted())
     return np.bincount(data.group[counted], minlength=int(data.group.max(initial=0)) + 1)
 
 
 def _evaluate(
     data: Observations, weighting: Weighting, layout: Layout, parameters: Floats
-) -> tuple[Local, tuple[float, Floats]]:
-    throughput = np.empty(len(data))
+) -> tuple[Prediction, tuple[float, Floats]]:
+    """One partition's prediction, with its chi2 and minus half the gradient of that."""
+    throughput = data.time.astype(float)
     rates, information = np.empty(len(data.visits)), np.empty(len(data.visits))
     descent, chi2 = np.zeros(layout.size), 0.0
     for block in data.blocks:
         rows, starts, columns = block.rows, block.bounds[:-1], layout.columns(block)
-        first, *rest = factors = layout.factors(columns, parameters)
-        own = np.multiply(data.time[rows], first, out=throughput[rows])
-        for factor in rest:
-            own *= factor
-        a, counts = own * weighting.roots[rows], data.counts[rows] * weighting.roots[rows]
-        information[block.sources] = d = np.add.reduceat(a * a, starts) + TINY
-        rates[block.sources] = r = np.add.reduceat(a * counts, starts) / d
-        model = r.repeat(block.visits) * a
+        factors = {term: layout.factor(term, own, parameters) for term, own in columns.items()}
+        for factor in factors.values():
+            throughput[rows] *= factor
+        # From here on, everything is in units of the rows' errors.
+        unit = throughput[rows] * weighting.inverse_errors[rows]
+        counts = data.counts[rows] * weighting.inverse_errors[rows]
+        information[block.sources] = np.add.reduceat(unit * unit, starts) + TINY
+        rates[block.sources] = np.add.reduceat(unit * counts, starts) / information[block.sources]
+        model = rates[block.sources].repeat(block.visits) * unit
         residuals = counts - model
-        if data.aside is not None:
-            residuals *= ~data.aside[rows]
-        chi2 += residuals.dot(residuals)
-        model *= residuals
-        for n, term in enumerate(layout.terms):
-            push = model / factors[n] if term.linear else model
-            descent[layout.places[n]] += columns[n].sums(push, term.size)
-    return Local(parameters, rates, information, throughput), (float(chi2), descent)
+        if data.held_out is not None:
+            residuals *= ~data.held_out[rows]
+        chi2 += residuals @ residuals
+        push = model * residuals
+        for term, own in columns.items():
+            weights = push / factors[term] if term.linear else push
+            descent[layout.place(term)] += own.sums(weights, term.size)
+    return Prediction(parameters, rates, information, throughput), (float(chi2), descent)
 
 
-def _normal(data: Observations, weighting: Weighting, local: Local, layout: Layout) -> Normal:
-    return normal(data, layout, local.tangent(data, weighting))
+def _normal(
+    data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
+) -> Normal:
+    return normal(data, layout, prediction.linearised(data, weighting))
 
 
 def _drift(
-    local: Local, weighting: Weighting, origin: Local, earlier: Weighting
+    prediction: Prediction, weighting: Weighting, origin: Prediction, earlier: Weighting
 ) -> tuple[float, float]:
-    now = local.throughput * weighting.roots
-    change = origin.throughput * earlier.roots - now
-    return float(change.dot(change)), float(now.dot(now))
+    now = prediction.throughput * weighting.inverse_errors
+    change = origin.throughput * earlier.inverse_errors - now
+    return float(change @ change), float(now @ now)

@@ -4,23 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from selfcal_cli.inference import clipping
 from selfcal_cli.inference.floor import Misfit, needed_floor
 from selfcal_cli.inference.options import FitOptions
-from selfcal_cli.inference.problem import Local, Point
-from selfcal_cli.inference.weighting import Census, Weighting
-from selfcal_cli.model.arrays import Bools, Floats, Ints
+from selfcal_cli.inference.problem import Point, Prediction
+from selfcal_cli.inference.weighting import UsedRows, Weighting
+from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.storage.partitions import Partitioned
 
 MAX_CLIPPED = 0.25  # of the observations; the threshold rises rather than clip more
-VARIABLE_SHARE = 0.3  # a source with this share of outliers, and at least two, is variable
-WORST_SHARE = 0.75  # of a source's largest pull; lesser ones may only be its echo
 GROSS = 0.5  # of a source's median: a departure that the first round does not trust
 FIRST_FLOOR = 0.01  # for `auto`, where there are no errors
 MAD_TO_SIGMA = 1.4826
-PULL_BINS, PULL_STEP = 60_000, 5e-4  # of ln(pull / 0.5): a median that partitions can add up to
+# The pulls' median comes from a histogram of ln(pull / 0.5), which partitions can add up.
+PULL_BINS, PULL_STEP = 60_000, 5e-4
 SETTLED = 1e-3  # the largest relative change of a variance that ends the re-weighting
-FLICKER = 1e-5  # of the rows: so few may go on flipping in and out
+FLIPPING = 1e-5  # of the rows: so few may go on flipping in and out
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Weights:
     """Every partition's weighting, and what they have in common."""
 
     parts: Partitioned[Weighting]
-    census: Census
+    used_rows: UsedRows
     floor: float
 
 
@@ -49,7 +49,7 @@ def initial(parts: Partitioned[Observations], options: FitOptions) -> Weights:
     floor = options.error_floor
     if floor == "auto":
         floor = FIRST_FLOOR if any(parts.map(_lacks_errors)) else 0.0
-    weighting, counts = parts.keep(_initial, floor, options.clip is not None)
+    weighting, counts = parts.keep(_first_weighting, floor, options.clip is not None)
     return Weights(weighting, sum(counts[1:], counts[0]), floor)
 
 
@@ -57,11 +57,11 @@ def reweigh(
     parts: Partitioned[Observations], options: FitOptions, point: Point, last: Weights, ndof: float
 ) -> Weights:
     """The weights that the fit at this point calls for. `ndof` is the rows' share of it."""
-    expected, _ = parts.keep(_expected, point.local, last.parts, options.weights == "model")
-    floor, ndof = last.floor, ndof - last.census.references
+    expected = parts.derive(_expected, point.predictions, last.parts, options.weights == "model")
+    floor, ndof = last.floor, ndof - last.used_rows.references
     if options.error_floor == "auto" and ndof > 0:
         # Were the target Ndof itself, floor and clipping would shrink each other round by round.
-        misfits, _ = parts.keep(_misfit, expected, last.parts)
+        misfits = parts.derive(_misfit, expected, last.parts)
         floor = needed_floor(misfits, ndof * options.kept_variance, options.clip, floor)
     limit, tested = None, 0
     if options.clip is not None:
@@ -70,23 +70,23 @@ def reweigh(
         tested, middle = int(counts.sum()), counts.cumsum().searchsorted(counts.sum() / 2)
         limit = options.clip * max(1.0, MAD_TO_SIGMA * 0.5 * np.exp((middle + 0.5) * PULL_STEP))
     while True:
-        weighting, told = parts.keep(_weighed, expected, floor, limit)
-        if limit is None or sum(clipped for _, clipped in told) <= MAX_CLIPPED * tested:
+        weighting, counted = parts.keep(_weighed, expected, floor, limit)
+        if limit is None or sum(clipped for _, clipped in counted) <= MAX_CLIPPED * tested:
             break
         limit *= 1.25
-    census = [each for each, _ in told]
+    used_rows = [each for each, _ in counted]
     if limit and options.free_zero_points:
         links = list(parts.map(_linked_groups, weighting))
         before, after = (np.concatenate(groups) for groups in zip(*links, strict=True))
         if len(lost := np.setdiff1d(before, after)):
-            weighting, census = parts.keep(_keep_linked, expected, weighting, lost)
-    return Weights(weighting, sum(census, Census()), floor)
+            weighting, used_rows = parts.keep(_keep_linked, expected, weighting, lost)
+    return Weights(weighting, sum(used_rows, UsedRows()), floor)
 
 
 def settled(old: Weights, new: Weights) -> bool:
     changes = list(old.parts.map(_changes, new.parts))
     flipped = sum(rows for rows, _ in changes)
-    return flipped <= FLICKER * old.census.rows and all(close for _, close in changes)
+    return flipped <= FLIPPING * old.used_rows.rows and all(close for _, close in changes)
 
 
 def _changes(old: Weighting, new: Weighting) -> tuple[int, bool]:
@@ -106,35 +106,35 @@ def _floored(data: Observations, variance: Floats, scatter: Floats) -> Floats:
     return variance + (scatter if data.reference is None else scatter * ~data.reference) ** 2
 
 
-def _initial(data: Observations, floor: float, clips: bool) -> tuple[Weighting, Census]:
+def _first_weighting(data: Observations, floor: float, clips: bool) -> tuple[Weighting, UsedRows]:
     variance = data.variance
     if floor:
-        mean = data.spread(data.total(data.counts) / data.total(data.time)) * data.time
+        mean = data.per_row(data.source_sums(data.counts) / data.source_sums(data.time)) * data.time
         variance = _floored(data, variance, floor * mean)
     used = variance > 0
     if clips:
         # One wild row would ruin the fit that the clipping starts from. It is not left out, since
         # it may be that a whole detector or exposure is far from the rest.
-        median = data.spread(data.medians(data.counts / data.time)) * data.time
+        median = data.per_row(data.medians(data.counts / data.time)) * data.time
         departure = np.abs(data.counts - median)
         variance = variance + (departure * (departure > GROSS * np.abs(median))) ** 2
     weighting = Weighting.of(variance, used, np.zeros(len(data.visits), bool))
-    return weighting, weighting.census(data)
+    return weighting, weighting.used_rows(data)
 
 
 def _expected(
-    data: Observations, local: Local, last: Weighting, by_model: bool
-) -> tuple[_Expected, None]:
-    model = data.spread(_source_rates(data, local.throughput, last)) * local.throughput
+    data: Observations, prediction: Prediction, last: Weighting, by_model: bool
+) -> _Expected:
+    model = data.per_row(_source_rates(data, prediction.throughput, last)) * prediction.throughput
     variance = data.variance
     if by_model:
         variance = variance + (model - data.counts)
         variance = np.where(data.observed(variance > 0), variance, data.variance)
-    return _Expected(local.throughput, model, variance), None
+    return _Expected(prediction.throughput, model, variance)
 
 
-def _misfit(data: Observations, expected: _Expected, last: Weighting) -> tuple[Misfit, None]:
-    return Misfit.of(data, expected.throughput, expected.variance, last.weights), None
+def _misfit(data: Observations, expected: _Expected, last: Weighting) -> Misfit:
+    return Misfit.of(data, expected.throughput, expected.variance, last.weights)
 
 
 def _inverse(variance: Floats) -> Floats:
@@ -143,61 +143,28 @@ def _inverse(variance: Floats) -> Floats:
 
 def _pull_counts(data: Observations, expected: _Expected, last: Weighting, floor: float) -> Ints:
     weights = _inverse(expected.floored(data, floor))
-    pulls = _pulls(data, expected.throughput, weights, last.used & (weights > 0))
+    pulls = clipping.pulls_of(data, expected.throughput, weights, last.used & (weights > 0))
     bins = np.log(pulls[pulls > 0] / 0.5) / PULL_STEP
     return np.bincount(bins.clip(0, PULL_BINS - 1).astype(int), minlength=PULL_BINS)
 
 
 def _weighed(
     data: Observations, expected: _Expected, floor: float, limit: float | None
-) -> tuple[Weighting, tuple[Census, int]]:
-    """Also tells how many rows are clipped."""
+) -> tuple[Weighting, tuple[UsedRows, int]]:
+    """The weighting, what it uses, and how many rows it clips."""
     variance = expected.floored(data, floor)
     used = usable = variance > 0
     variable = np.zeros(len(data.visits), bool)
     if limit is not None:
-        used, variable = _clip(data, expected.throughput, _inverse(variance), limit)
+        used, variable = clipping.clip(data, expected.throughput, _inverse(variance), limit)
     weighting = Weighting.of(variance, used, variable)
-    return weighting, (weighting.census(data), int(np.count_nonzero(usable & ~used)))
+    return weighting, (weighting.used_rows(data), int(np.count_nonzero(usable & ~used)))
 
 
 def _source_rates(data: Observations, throughput: Floats, weighting: Weighting) -> Floats:
     """A variable source, which the fit leaves out, gets its mean."""
-    counted = weighting.used | (data.spread(weighting.variable) & (weighting.variance > 0))
+    counted = weighting.used | (data.per_row(weighting.variable) & (weighting.variance > 0))
     return data.rates(throughput, counted / np.where(counted, weighting.variance, 1))[0]
-
-
-def _pulls(data: Observations, throughput: Floats, weights: Floats, used: Bools) -> Floats:
-    """|Residual| from the source's other used observations, in sigma; 0 if there are none."""
-    rates, information = data.rates(throughput, weights * used)
-    information = data.spread(information)
-    leverage = weights * throughput**2 / np.where(information > 0, information, np.inf)
-    # The rate leans towards a used observation and not towards a left-out one.
-    spread = np.where(used, 1 - leverage, 1 + leverage)
-    testable = (spread > 1e-9) & (information > 0)
-    residuals = np.abs(data.counts - data.spread(rates) * throughput)
-    return np.asarray(residuals * np.sqrt(weights / np.where(testable, spread, np.inf)))
-
-
-def _clip(
-    data: Observations, throughput: Floats, weights: Floats, limit: float
-) -> tuple[Bools, Bools]:
-    """Which observations stay, and which sources vary.
-
-    One outlier drags its source's rate and so makes the good observations look bad too. Each
-    source therefore loses its worst first. Every call starts afresh, so nothing stays clipped
-    because of an earlier, poorer fit.
-    """
-    used = weights > 0
-    some, rows = data, np.arange(len(data))
-    while len(rows):
-        pulls = _pulls(some, throughput[rows], weights[rows], used[rows]) * used[rows]
-        worst = some.spread(np.maximum.reduceat(pulls, some.bounds[:-1]))
-        used[rows[(pulls > limit) & (pulls >= WORST_SHARE * worst)]] = False
-        some, rows = some[worst > limit], rows[worst > limit]  # the other sources are done
-    clipped = data.total(~used & (weights > 0))
-    variable = (clipped >= 2) & (clipped >= VARIABLE_SHARE * data.visits)
-    return used & ~data.spread(variable), variable
 
 
 def _linked_groups(data: Observations, weighting: Weighting) -> tuple[Ints, Ints]:
@@ -211,7 +178,7 @@ def _linked_groups(data: Observations, weighting: Weighting) -> tuple[Ints, Ints
 
 def _keep_linked(
     data: Observations, expected: _Expected, weighting: Weighting, lost: Ints
-) -> tuple[Weighting, Census]:
+) -> tuple[Weighting, UsedRows]:
     """Give a row back to each zero point that clipping has cut off from the others.
 
     An outlier drags a small group's zero point, and so takes the whole group with it. The median
@@ -227,4 +194,4 @@ def _keep_linked(
         if len(others) and not used[others].any():
             used[others[np.abs(residuals[others]).argmin()]] = True
     mended = Weighting.of(weighting.variance, used, weighting.variable)
-    return mended, mended.census(data)
+    return mended, mended.used_rows(data)

@@ -15,7 +15,7 @@ class Weighting:
     variance: Floats
     used: Bools
     variable: Bools
-    roots: Floats  # 1 / error; 0 for a row that is not used
+    inverse_errors: Floats  # 0 for a row that is not used
 
     @classmethod
     def of(cls, variance: Floats, used: Bools, variable: Bools) -> "Weighting":
@@ -24,26 +24,26 @@ class Weighting:
 
     @property
     def weights(self) -> Floats:
-        return np.asarray(self.roots**2)
+        return np.asarray(self.inverse_errors**2)
 
-    def census(self, data: Observations) -> "Census":
+    def used_rows(self, data: Observations) -> "UsedRows":
         counted = data.fitted(self.used)
         sources = np.logical_or.reduceat(counted, data.bounds[:-1])
         references = 0
         if data.reference is not None:  # those that add a degree of freedom
             references = int(np.count_nonzero(data.repeated(counted) & data.reference))
-        return Census(int(np.count_nonzero(counted)), int(np.count_nonzero(sources)), references)
+        return UsedRows(int(np.count_nonzero(counted)), int(np.count_nonzero(sources)), references)
 
 
 @dataclass(frozen=True)
-class Census:
-    """How many rows have a say in a fit, and how many sources they are of."""
+class UsedRows:
+    """How many rows a fit uses, and how many sources they are of."""
 
     rows: int = 0
     sources: int = 0
     references: int = 0  # of the rows
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
+    def __add__(self, other: "UsedRows") -> "UsedRows":
+        return UsedRows(
             self.rows + other.rows, self.sources + other.sources, self.references + other.references
         )

@@ -10,7 +10,6 @@ from numpy.polynomial.legendre import leg2poly
 from selfcal_cli.model.arrays import Floats, Ints
 
 BasisName = Literal["legendre", "power", "fourier"]
-POWERS_DEGREE = 10  # beyond it, sums over powers of x and y lose too many digits
 
 
 @dataclass(frozen=True)
@@ -44,38 +43,21 @@ class Basis:
         """w_l(0, 0), shape [terms]."""
         return self.terms(np.zeros(1), np.zeros(1))[:, 0]
 
-    @cached_property
-    def offsets(self) -> list[tuple[int, float]]:
-        """l and w_l(0, 0), for the terms beyond the constant one that do not vanish there."""
-        return [(n, value) for n, value in enumerate(self.at_origin.tolist()) if n and value]
-
     def axis(self, t: Floats) -> Floats:
         """The one-dimensional functions v_i(t), shape [degree + 1, *t.shape]."""
         v = np.empty((self.degree + 1, *t.shape))
         v[0] = 0.5 if self.name == "fourier" else 1.0
-        if self.name == "fourier":
-            for i in range(1, self.degree + 1, 2):
-                v[i : i + 2] = _sine_and_cosine((i + 1) // 2 * np.pi * t)[: len(v) - i]
-            return v
         for i in range(1, self.degree + 1):
-            np.multiply(t, v[i - 1], out=v[i])
-        if self.name == "legendre":  # one by one, so that the rounding is the same at any degree
-            rows = v.reshape(len(v), t.size)
-            for i in range(self.degree, 1, -1):
-                rows[i] = _legendre_in_powers(i).dot(rows[: i + 1])
+            if self.name == "fourier":
+                wave = np.sin if i % 2 else np.cos
+                v[i] = wave((i + 1) // 2 * np.pi * t)
+            else:
+                np.multiply(t, v[i - 1], out=v[i])
+        if self.name == "legendre":
+            return np.asarray(
+                _legendre_from_powers(self.degree) @ v.reshape(len(v), t.size)
+            ).reshape(v.shape)
         return v
-
-    def factors(self, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
-        """A small matrix M, and u(x) and u(y) with v = M u: the cheapest that give `axis`."""
-        if self.name != "legendre" or self.degree > POWERS_DEGREE:
-            return np.eye(self.degree + 1), self.axis(x), self.axis(y)
-        powers = Basis("power", self.degree)
-        return self._from_powers, powers.axis(x), powers.axis(y)
-
-    @cached_property
-    def _from_powers(self) -> Floats:
-        degrees = range(self.degree + 1)
-        return np.array([np.pad(_legendre_in_powers(n), (0, self.degree - n)) for n in degrees])
 
     def terms(self, x: Floats, y: Floats) -> Floats:
         """w_l at each point, shape [terms, points]."""
@@ -100,13 +82,7 @@ class Basis:
 
 
 @cache
-def _legendre_in_powers(degree: int) -> Floats:
-    """A Legendre polynomial's coefficients: one product beats their recursion."""
-    return np.asarray(leg2poly([0] * degree + [1]))
-
-
-def _sine_and_cosine(angle: Floats) -> tuple[Floats, Floats]:
-    """From the tangent of half the angle, which costs less than either."""
-    tangent = np.tan(angle / 2)
-    scale = 2 / (1 + tangent * tangent)
-    return tangent * scale, scale - 1
+def _legendre_from_powers(degree: int) -> Floats:
+    """The matrix whose row n has the coefficients of P_n in 1, t, t^2, ..."""
+    rows = [leg2poly([0] * n + [1]) for n in range(degree + 1)]
+    return np.array([np.pad(row, (0, degree + 1 - len(row))) for row in rows])

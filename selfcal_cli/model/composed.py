@@ -19,7 +19,7 @@ from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.frame import Frame
-from selfcal_cli.model.terms import Columns, Places, Prior, Term
+from selfcal_cli.model.terms import Places, Prior, Term, TermColumns
 
 TAIL = 0.001  # of a column's values, on each side: they do not set its scale
 
@@ -139,17 +139,11 @@ class Composed(Term):
         groups, times = keys.pop("groups"), keys.pop("times")
         return cls(Recipe(**keys, times=times and Times(**times)), frame, groups)
 
-    def columns(self, places: Places) -> Columns:
+    def columns(self, places: Places) -> TermColumns:
         """They are 0 if the places lack the `times` column, and in a group that is unknown."""
-        kept: tuple[Composed, Columns] | None = places.kept.get(f"term {self.name}")
-        if kept and kept[0] is self:
-            return kept[1]
-        found = self.in_groups(places, self.group_of(places))
-        if places.keeps(self.run):
-            places.kept[f"term {self.name}"] = (self, found)
-        return found
+        return self.in_groups(places, self.group_of(places))
 
-    def in_groups(self, places: Places, group: Ints | None) -> Columns:
+    def in_groups(self, places: Places, group: Ints | None) -> TermColumns:
         """The columns, given each row's group: -1 for an unknown one, or None for the first."""
         x, y = self._coordinates(places)
         values, times = self.basis.terms(x, y), self.recipe.times
@@ -166,7 +160,7 @@ class Composed(Term):
             if count > 1:
                 cell = np.nan_to_num((coordinate + 1) * (count / 2)).clip(0, count - 1)
                 copy = copy * count + cell.astype(np.intp)
-        return Columns(values, copy * self.run if self.indexed else None)
+        return TermColumns(values, copy * self.run if self.indexed else None)
 
     def group_of(self, places: Places) -> Ints | None:
         """Each row's group, or -1; None if there are no groups."""

@@ -9,7 +9,7 @@ from scipy.sparse import block_diag, identity
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.composed import Composed
-from selfcal_cli.model.terms import Columns, Places
+from selfcal_cli.model.terms import Places, TermColumns
 
 POINTS_AT_ONCE = 8_192  # bounds the [functions, points] arrays
 
@@ -107,8 +107,8 @@ class FittedResponse:
         surface, gain = self.coefficients @ functions, self.gains[places.detector]
         plain, exponent, unknown = gain * surface, np.zeros(len(places)), np.zeros(len(places))
         derivatives = [
-            (0, Columns(gain * functions)),
-            (self.basis.size, Columns(surface[None], np.maximum(places.detector, 0))),
+            (0, TermColumns(gain * functions)),
+            (self.basis.size, TermColumns(surface[None], np.maximum(places.detector, 0))),
         ]
         start = len(self.covariance)
         for fitted in self.terms:
@@ -116,7 +116,7 @@ class FittedResponse:
             group = term.group_of(places)
             own = term.in_groups(places, group)
             exponent += own.times(fitted.coefficients)
-            derivatives.append((start, Columns(own.scaled(plain), own.first)))
+            derivatives.append((start, TermColumns(own.scaled(plain), own.first)))
             if group is not None and (group < 0).any():  # such a group has its prior alone
                 alone = term.in_groups(places, None).scaled(plain * (group < 0) * fitted.prior)
                 unknown += (alone**2).sum(axis=0)
@@ -130,7 +130,7 @@ def _varies(term: Composed, columns: Mapping[str, Array]) -> bool:
     return not term.recipe.times or term.recipe.times.column in columns
 
 
-def _quadratic(covariance: Floats, derivatives: list[tuple[int, Columns]]) -> Floats:
+def _quadratic(covariance: Floats, derivatives: list[tuple[int, TermColumns]]) -> Floats:
     """d C d' for each row, where d has these columns at these offsets."""
     shared = [(at, d.values) for at, d in derivatives if d.first is None and d.values is not None]
     index = np.concatenate([at + np.arange(len(values)) for at, values in shared])

@@ -10,7 +10,6 @@ from selfcal_cli.errors import InputError, suggestion
 from selfcal_cli.model.arrays import Floats, Ints
 
 EDGE = 1e-9  # a point this close to a detector's edge is on it, whatever the rounding
-FEW_EDGES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ class FocalPlane:
         gaps: Sequence[float],
         scale: float | None = None,
     ) -> "FocalPlane":
-        """Columns x rows of equal detectors, centred, and named 0, 1, ... in reading order."""
+        """TermColumns x rows of equal detectors, centred, and named 0, 1, ... in reading order."""
         row, column = np.divmod(np.arange(layout[0] * layout[1]), layout[0])
         steps = np.stack([column - (layout[0] - 1) / 2, (layout[1] - 1) / 2 - row], axis=1)
         corners = rectangles(steps * np.add(size, gaps), size)
@@ -118,7 +117,7 @@ class FocalPlane:
     def locate(self, x: Floats, y: Floats) -> Ints:
         """The detector under each point; -1 in a gap or outside the field."""
         x_edges, y_edges, cells = self._lookup
-        found: Ints = cells[_passed(x_edges, x), _passed(y_edges, y)]
+        found: Ints = cells[x_edges.searchsorted(x, "right"), y_edges.searchsorted(y, "right")]
         return found
 
     def pixels(self, size: int) -> tuple[Floats, Floats, Ints]:
@@ -157,10 +156,3 @@ def reference_index(names: Sequence[str], name: str) -> int:
             f"focal_plane.reference: no detector is named '{name}'; {suggestion(name, names)}"
         )
     return names.index(name)
-
-
-def _passed(edges: Floats, values: Floats) -> Ints:
-    """How many of the edges each value has reached. For few, counting beats a search."""
-    if len(edges) > FEW_EDGES:
-        return edges.searchsorted(values, "right")
-    return np.asarray(np.less_equal.outer(edges, values).sum(axis=0, dtype=np.int8))

@@ -27,10 +27,10 @@ def combined(columns: Sequence[Array]) -> Array:
     for column in columns:
         own = np.unique(column, return_inverse=True)[1]
         _, first, code = np.unique(code * len(code) + own, return_index=True, return_inverse=True)
-    return joined([column[first] for column in columns])[code]
+    return joined_labels([column[first] for column in columns])[code]
 
 
-def joined(columns: Sequence[Array]) -> Array:
+def joined_labels(columns: Sequence[Array]) -> Array:
     """As `combined`, for rows that are few or all different."""
     if len(columns) == 1:
         return columns[0]
@@ -46,7 +46,10 @@ def lookup(values: Array, known: Sequence[str]) -> Ints:
 
 
 def scrambled(values: Array, seed: int = 0) -> Floats:
-    """A number from 0 to 1 for each value, as if drawn at random, that depends on nothing else."""
+    """A hash of each value, as a number from 0 to 1 that depends on nothing else.
+
+    It decides which sources are reserved, so it must never change. NumPy has no hash of arrays.
+    """
     if values.dtype.kind in "iu":
         words = values.astype(np.uint64)[None]
     else:

@@ -57,7 +57,7 @@ class Level:
         seen = on & ~outside(outline, x, y)
         partial = 0 < weights[seen].sum() < (1 - MUCH_UNSEEN) * weights[on].sum()
         on = seen if partial else on
-        places = Places(x[on], y[on], detector[on], of_rows=len(x))
+        places = Places(x[on], y[on], detector[on])
         places.columns = own_positions(terms, frame, places)
         return cls(places, weights[on] / weights[on].sum(), bool(partial))
 

@@ -6,20 +6,16 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from selfcal_cli.model.arrays import Array, Bools, Floats, Ints
-from selfcal_cli.model.terms import GROUP, Places
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, taken
+from selfcal_cli.model.terms import GROUP, Places, Term, TermColumns
 
 BLOCK = 5_000  # observations
-KEEPING_ROWS = 200_000  # a table up to this long keeps its terms' values between passes
-
-# glibc hands freed memory back to the system up to twice the largest block that it has seen
-# freed. Showing it a large one, untouched, saves faulting every block's arrays in again.
-np.empty(3_000_000)
+SMALL_TABLE = 200_000  # rows
+MOST_CACHED = 8_000_000  # values of one term's functions, over a small table
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Block:
     """Some `rows` of whole sources. Nothing here depends on a fit, so several fits may share it."""
 
@@ -29,22 +25,17 @@ class Block:
     bounds: Ints
     visits: Ints
     reference: Bools | None
-    _summing: csr_array | None = field(init=False)
+    table_rows: int
+    _cache: dict[str, tuple[Term, TermColumns]] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        self._summing = self._new_summing() if self.places.of_rows else None
-
-    def _new_summing(self) -> csr_array:
-        """Building one costs as much as using it."""
-        rows = len(self.places)
-        entries = (np.empty(rows), np.arange(rows), self.bounds)
-        return csr_array(entries, shape=(len(self.visits), rows))
-
-    def sums(self, weights: Floats, values: Any) -> Any:
-        """Each source's weighted sum of `values` [observations, any], dense or sparse."""
-        summing = self._new_summing() if self._summing is None else self._summing
-        summing.data = weights
-        return summing @ values
+    def columns(self, term: Term) -> TermColumns:
+        """The term's columns. A small table keeps them between the passes of a fit."""
+        if self.table_rows > SMALL_TABLE or self.table_rows * term.run > MOST_CACHED:
+            return term.columns(self.places)
+        cached = self._cache.get(term.name)
+        if cached is None or cached[0] is not term:
+            cached = self._cache[term.name] = (term, term.columns(self.places).evaluated())
+        return cached[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +56,7 @@ class Observations:
     variance: Floats
     columns: dict[str, Array] = field(default_factory=dict)  # what terms may depend on
     reference: Bools | None = None  # rows that are reference magnitudes, not the instrument's
-    aside: Bools | None = None  # rows of sources that get a rate, and no say in the response
+    held_out: Bools | None = None  # rows of sources that get a rate, but do not set the response
 
     def __len__(self) -> int:
         return len(self.source)
@@ -93,20 +84,19 @@ class Observations:
     def blocks(self) -> list[Block]:
         """Work goes by these, so that nothing of size observations x parameters is ever held."""
         firsts = self.bounds.searchsorted(np.arange(0, len(self), BLOCK)).tolist()
-        of_rows = len(self) if len(self) <= KEEPING_ROWS else 0
-        blocks = []
-        for first, last in pairwise(sorted({*firsts, len(self.visits)})):
-            edges, sources = self.bounds[first : last + 1], slice(first, last)
-            rows = slice(int(edges[0]), int(edges[-1]))
-            columns = {name: values[rows] for name, values in self.columns.items()}
-            columns[GROUP] = self.group[rows]
-            places = Places(self.x[rows], self.y[rows], self.detector[rows], columns, of_rows)
-            reference = None if self.reference is None else self.reference[rows]
-            bounds = edges - rows.start
-            blocks.append(Block(places, rows, sources, bounds, self.visits[sources], reference))
-        return blocks
+        return [self.block(*ends) for ends in pairwise(sorted({*firsts, len(self.visits)}))]
 
-    def total(self, values: Array) -> Floats:
+    def block(self, first: int, end: int) -> Block:
+        """The rows of the sources from `first` up to `end`."""
+        edges, sources = self.bounds[first : end + 1], slice(first, end)
+        rows = slice(int(edges[0]), int(edges[-1]))
+        columns = taken(self.columns, rows) | {GROUP: self.group[rows]}
+        places = Places(self.x[rows], self.y[rows], self.detector[rows], columns)
+        reference = None if self.reference is None else self.reference[rows]
+        bounds = edges - rows.start
+        return Block(places, rows, sources, bounds, self.visits[sources], reference, len(self))
+
+    def source_sums(self, values: Array) -> Floats:
         """Sums over each source's observations."""
         return np.add.reduceat(values, self.bounds[:-1], dtype=float)
 
@@ -118,31 +108,33 @@ class Observations:
             found[own] = np.sort(values[self.bounds[own, None] + np.arange(count)])[:, count // 2]
         return found
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def per_row(self, values: np.ndarray) -> np.ndarray:
         """One value a source, repeated for each of its observations."""
         return values.repeat(self.visits)
 
     def repeated(self, rows: Bools) -> Bools:
         """Those of the rows whose source has another among them."""
-        return np.asarray(rows & self.spread(self.total(rows) > 1))
+        return np.asarray(rows & self.per_row(self.source_sums(rows) > 1))
 
-    def fitted(self, rows: Bools) -> Bools:
-        """Those of the rows whose source has a say in the response."""
-        return rows if self.aside is None else rows & ~self.aside
+    def fitted(self, rows: Bools | None = None) -> Bools:
+        """Those of the rows, or of all, whose source is not held out."""
+        rows = np.ones(len(self), bool) if rows is None else rows
+        return rows if self.held_out is None else rows & ~self.held_out
 
-    def observed(self, rows: Bools) -> Bools:
-        """Those of the rows that the instrument measured."""
+    def observed(self, rows: Bools | None = None) -> Bools:
+        """Those of the rows, or of all, that the instrument measured."""
+        rows = np.ones(len(self), bool) if rows is None else rows
         return rows if self.reference is None else rows & ~self.reference
 
     def rates(self, throughput: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each source's best rate if counts = rate x throughput, and its inverse variance."""
         weighted = throughput * weights
-        information = self.total(weighted * throughput)
-        rates = self.total(weighted * self.counts) / np.where(information > 0, information, 1)
+        information = self.source_sums(weighted * throughput)
+        rates = self.source_sums(weighted * self.counts) / np.where(information > 0, information, 1)
         return rates, information
 
 
-def concatenated(parts: list[Observations]) -> Observations:
+def stacked_observations(parts: list[Observations]) -> Observations:
     """Tables with the same columns as one, whose sources are numbered anew from 0."""
     states = [part.__getstate__() for part in parts]
     names = [name for name, values in states[0].items() if isinstance(values, np.ndarray)]

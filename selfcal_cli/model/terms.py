@@ -6,7 +6,7 @@ The solver sees only the interface `Term`. The terms that users compose are in `
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,32 +18,23 @@ Prior = float | Literal["auto"] | None
 GROUP = "zero-point group"  # the key of that column in `Places.columns`
 REFERENCE_COLOUR = "reference colour"
 MAGNITUDE_TO_LOG = 0.4 * np.log(10)
-KEPT_VALUES = 8_000_000  # of one term's functions, over a table that keeps them
 
 
 @dataclass(eq=False, slots=True)
 class Places:
-    """Where terms are evaluated: field coordinates, detectors, and other columns by name.
-
-    With `of_rows`, the size of the table that they are part of, what is evaluated may be kept.
-    """
+    """Where terms are evaluated: field coordinates, detectors, and other columns by name."""
 
     x: Floats
     y: Floats
     detector: Ints
     columns: Mapping[str, Array] = field(default_factory=dict)
-    of_rows: int = 0
-    kept: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def keeps(self, functions: int) -> bool:
-        return 0 < self.of_rows * functions <= KEPT_VALUES
-
 
 @dataclass(eq=False, slots=True)
-class Columns:
+class TermColumns:
     """A term's part of the design matrix. Each row has a run of consecutive parameters.
 
     `values` is [run, rows], or None for a single 1. `first` is where each row's run begins, or
@@ -62,12 +53,9 @@ class Columns:
             return parameters.take(self.first)
         return np.asarray(np.einsum("kn,kn->n", parameters.take(self.indices()), self.values))
 
-    def exponential(self, parameters: Floats) -> Floats:
-        """exp(sum p b), for each row."""
-        if self.first is not None and self.values is None and len(parameters) < len(self.first):
-            return np.exp(parameters).take(self.first)
-        values = self.times(parameters)
-        return np.exp(values, values)
+    def evaluated(self) -> "TermColumns":
+        """The same columns with their values worked out, for use many times over."""
+        return TermColumns(self.values, self.first)
 
     def sums(self, weights: Floats, size: int) -> Floats:
         """The weighted sum of b over the rows, for each of the term's `size` parameters."""
@@ -94,6 +82,7 @@ class Term:
 
     name: str
     size: int
+    run = 1  # how many of its functions a row has
     prior: Prior = None  # the parameters' rms
     held: tuple[int, ...] = ()  # parameters that stay at 0
     linear = False  # the factor is 1 + sum p b
@@ -103,7 +92,7 @@ class Term:
     follows_a_column = False  # which may be another name for what some other term follows
     on_references = False  # it applies to reference magnitudes, and not to the instrument's rows
 
-    def columns(self, places: Places) -> Columns:
+    def columns(self, places: Places) -> TermColumns:
         raise NotImplementedError
 
     def levels(self) -> list[csr_array]:
@@ -125,50 +114,43 @@ class Surface(Term):
 
     def __init__(self, basis: Basis) -> None:
         self.basis, self.size = basis, basis.size - 1
+        self.run = self.size
         self.spans_degree = 0 if basis.name == "fourier" else basis.degree
 
-    def columns(self, places: Places) -> Columns:
-        basis = self.basis
-        values = places.kept.get(basis.name)
-        if values is None or len(values) <= self.size:  # bases are nested: a higher degree serves
-            if not places.keeps(basis.size):
-                return _Separable(basis, places)
-            values = places.kept[basis.name] = _offset_terms(basis, places)
-        return Columns(values[1 : basis.size])
+    def columns(self, places: Places) -> TermColumns:
+        return _SurfaceColumns(self.basis, places)
 
 
-def _offset_terms(basis: Basis, places: Places) -> Floats:
-    values = basis.terms(places.x, places.y)
-    for index, offset in basis.offsets:
-        values[index] -= offset
-    return values
+class _SurfaceColumns(TermColumns):
+    """w_l = v_i(x) v_j(y), so sums over the surface need only the functions of x and of y.
 
-
-class _Separable(Columns):
-    """A surface's columns for one use. Its sums need only the functions of x and of y."""
+    Not forming their products saves a fifth of the time of `robust_fit`.
+    """
 
     def __init__(self, basis: Basis, places: Places) -> None:
         self._basis, self._places, self.first = basis, places, None
 
     @cached_property
     def values(self) -> Floats:  # type: ignore[override]
-        return _offset_terms(self._basis, self._places)[1:]
+        values = self._basis.terms(self._places.x, self._places.y)[1:]
+        values -= self._basis.at_origin[1:, None]
+        return values
 
     @cached_property
-    def _factors(self) -> tuple[Floats, Floats, Floats]:
-        return self._basis.factors(self._places.x, self._places.y)
+    def _axes(self) -> tuple[Floats, Floats]:
+        return self._basis.axis(self._places.x), self._basis.axis(self._places.y)
 
     def times(self, parameters: Floats) -> Floats:
-        basis, (change, along_x, along_y) = self._basis, self._factors
-        matrix = change.T @ basis.matrix(np.r_[0, parameters]) @ change
+        along_x, along_y = self._axes
+        matrix = self._basis.matrix(np.r_[0, parameters])
         values = np.einsum("jn,jn->n", matrix @ along_x, along_y)
-        return np.asarray(values - parameters @ basis.at_origin[1:])
+        return np.asarray(values - parameters @ self._basis.at_origin[1:])
 
     def sums(self, weights: Floats, size: int) -> Floats:
-        basis, (change, along_x, along_y) = self._basis, self._factors
-        i, j = basis.orders
-        sums = (change @ ((along_y * weights) @ along_x.T) @ change.T)[j, i]
-        return np.asarray(sums - weights.sum() * basis.at_origin)[1:]
+        along_x, along_y = self._axes
+        i, j = self._basis.orders
+        sums = ((along_y * weights) @ along_x.T)[j, i]
+        return np.asarray(sums - weights.sum() * self._basis.at_origin)[1:]
 
 
 class Gains(Term):
@@ -179,8 +161,8 @@ class Gains(Term):
     def __init__(self, size: int, held: tuple[int, ...]) -> None:
         self.size, self.held = size, held
 
-    def columns(self, places: Places) -> Columns:
-        return Columns(None, places.detector)
+    def columns(self, places: Places) -> TermColumns:
+        return TermColumns(None, places.detector)
 
 
 class ZeroPoints(Term):
@@ -191,8 +173,8 @@ class ZeroPoints(Term):
     def __init__(self, size: int, held: tuple[int, ...], prior: float | None) -> None:
         self.size, self.held, self.prior = size, held, prior
 
-    def columns(self, places: Places) -> Columns:
-        return Columns(None, places.columns[GROUP])
+    def columns(self, places: Places) -> TermColumns:
+        return TermColumns(None, places.columns[GROUP])
 
 
 class ReferenceScale(Term):
@@ -205,8 +187,8 @@ class ReferenceScale(Term):
     def __init__(self, *, coloured: bool) -> None:
         self.size = 1 + coloured
 
-    def columns(self, places: Places) -> Columns:
+    def columns(self, places: Places) -> TermColumns:
         values = np.ones((self.size, len(places)))
         if self.size > 1:
             values[1] = places.columns[REFERENCE_COLOUR]
-        return Columns(values)
+        return TermColumns(values)

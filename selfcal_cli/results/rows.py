@@ -1,14 +1,20 @@
-"""Tables that several kinds of result have. Workers import this, so it stays clear of h5py."""
+"""The tables of a fit, for the command, the API and campaigns alike.
 
-from collections.abc import Iterator, Sequence
+Workers import this, so it stays clear of h5py.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
 from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.model.arrays import Array, from_rows, records
+from selfcal_cli.model.arrays import Array, Floats, Rows, from_rows, records
 from selfcal_cli.model.frame import Frame
+
+TERM_COVARIANCES = "term covariances"  # they are too large to keep unasked
+WHOLE_FIT = frozenset({"fits", "covariances", TERM_COVARIANCES})
 
 
 @dataclass(frozen=True)
@@ -47,17 +53,34 @@ def fit_columns(numbers: range, fits: Sequence[Totals]) -> dict[str, Array]:
     }
 
 
-def term_tables(number: int, result: Fit, *, covariance: bool) -> Iterator[tuple[str, Array]]:
-    """What one fit adds to the datasets of its terms."""
-    if not result.options.terms:
+def fit_tables(number: int, result: Fit, store: Collection[str]) -> Iterator[tuple[str, Array]]:
+    """What one fit adds to the datasets of its response. `store` says which are wanted."""
+    if "fits" in store:
+        yield "coefficients", result.coefficients[None]
+        yield "gains", result.gains[None]
+    if "covariances" in store:
+        yield "covariance", result.response.covariance[None]
+    if not (result.options.terms and "fits" in store):
         return
     response = result.response
     yield "terms", from_rows([{"realization": number} | row for row in result.term_sizes()])
     yield "term_coefficients", np.concatenate([f.coefficients for f in response.terms])[None]
     yield "term_errors", response.term_errors[None]
-    if covariance:
+    if TERM_COVARIANCES in store:
         yield "term_supported", np.concatenate([f.supported for f in response.terms])[None]
         yield "term_covariance", response.joint[len(response.covariance) :]
+
+
+def rate_table(number: int, sources: Rows, rates: tuple[Floats, Floats], **more: Array) -> Array:
+    """`sources` has the columns that name each rate."""
+    return records({"realization": number} | sources | {"rate": rates[0], "error": rates[1]} | more)
+
+
+def zero_point_table(number: int, result: Fit, names: Array | None = None) -> Array:
+    """`names` has what the groups' numbers stand for."""
+    groups, (values, errors) = result.problem.groups, result.zero_points
+    labels = groups if names is None else names[groups]
+    return records({"realization": number, "group": labels, "zero_point": values, "error": errors})
 
 
 def detector_table(frame: Frame) -> Array:

@@ -17,7 +17,7 @@ OF_SOURCES = ("colour", "wavelength")  # the other columns are of exposures
 def settled(recipe: Recipe, design: Design, key: str) -> Composed:
     """The term with the pivot and the groups that it has in every realization."""
     for name in recipe.needs:
-        known = [*design.available, *["detector"] * (name in recipe.per)]
+        known = [*design.available, "detector"] if name in recipe.per else design.available
         if name not in known:
             hint = "add `spectra`" if name == "wavelength" else suggestion(name, known)
             raise InputError(f"{key}: simulated surveys have no column '{name}'; {hint}")

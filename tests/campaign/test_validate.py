@@ -59,10 +59,10 @@ def test_too_low_a_degree_fails_and_skips_the_coefficients():
 def test_errors_30_percent_too_small_are_caught(monkeypatch):
     newton = solvers.newton
 
-    def overconfident(*arguments):
-        found = newton(*arguments)
-        found.curvature.covariance[:] *= 0.7**2
-        return found
+    def overconfident(search, limit):
+        converged = newton(search, limit)
+        search.curvature.covariance[:] *= 0.7**2
+        return converged
 
     monkeypatch.setattr(solvers, "newton", overconfident)
     rows = summary("validate", "validate-gains", code=1, settings=["realizations=200"])

@@ -94,7 +94,7 @@ def test_solution_and_full_covariance_are_those_of_a_dense_fit(
 ):
     monkeypatch.setattr(observations, "BLOCK", block)
     if not kept:
-        monkeypatch.setattr(observations, "KEEPING_ROWS", 0)
+        monkeypatch.setattr(observations, "SMALL_TABLE", 0)
     small = ("sky.sources_per_field=15", "exposures.count=12", "fit.degree=2")
     setup = cell("level3", *small, "noise.zero_point_scatter=0.003")
     data = simulate(setup.design, 0).observations

@@ -92,7 +92,7 @@ def dense_fit(table, zero_points, probes):
 @pytest.mark.parametrize("zero_points", [False, True])
 def test_values_and_covariance_are_those_of_a_dense_fit(zero_points, sparse, monkeypatch):
     if sparse:
-        monkeypatch.setattr(layout, "WRITTEN_SIZE", 0)
+        monkeypatch.setattr(layout, "SMALL_SIZE", 0)
         monkeypatch.setattr(observations, "BLOCK", 40)
     monkeypatch.setattr(level, "MUCH_UNSEEN", 1)  # the mean is over all, however few the rows
     table = small_table()

@@ -31,7 +31,7 @@ def test_columns_are_made_only_when_wanted_and_change_nothing_else():
     assert_array_equal(full.columns["visit"], full.group % 3)
     assert_array_equal(full.columns["time"], full.time)
     colours = full.columns["colour"][full.bounds[:-1]]
-    assert_array_equal(full.spread(colours), full.columns["colour"])
+    assert_array_equal(full.per_row(colours), full.columns["colour"])
     assert stats.kstest(colours, stats.uniform(-1, 4).cdf).pvalue > 1e-3
     assert_allclose(design.values("colour"), np.linspace(-1, 3, 101))
 

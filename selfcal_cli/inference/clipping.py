@@ -1,0 +1,42 @@
+"""Which rows are outliers, and which sources vary."""
+
+import numpy as np
+
+from selfcal_cli.model.arrays import Bools, Floats
+from selfcal_cli.model.observations import Observations
+
+VARIABLE_SHARE = 0.3  # a source with this share of outliers, and at least two, is variable
+WORST_SHARE = 0.75  # of a source's largest pull; the worst row may have caused any lesser one
+
+
+def pulls_of(data: Observations, throughput: Floats, weights: Floats, used: Bools) -> Floats:
+    """|Residual| from the source's other used observations, in sigma; 0 if there are none."""
+    rates, information = data.rates(throughput, weights * used)
+    information = data.per_row(information)
+    leverage = weights * throughput**2 / np.where(information > 0, information, np.inf)
+    # The rate leans towards a used observation and not towards a left-out one.
+    spread = np.where(used, 1 - leverage, 1 + leverage)
+    testable = (spread > 1e-9) & (information > 0)
+    residuals = np.abs(data.counts - data.per_row(rates) * throughput)
+    return np.asarray(residuals * np.sqrt(weights / np.where(testable, spread, np.inf)))
+
+
+def clip(
+    data: Observations, throughput: Floats, weights: Floats, limit: float
+) -> tuple[Bools, Bools]:
+    """Which observations stay, and which sources vary.
+
+    One outlier drags its source's rate and so makes the good observations look bad too. Each
+    source therefore loses its worst first. Every call starts afresh, so nothing stays clipped
+    because of an earlier, poorer fit.
+    """
+    used = weights > 0
+    some, rows = data, np.arange(len(data))
+    while len(rows):
+        pulls = pulls_of(some, throughput[rows], weights[rows], used[rows]) * used[rows]
+        worst = some.per_row(np.maximum.reduceat(pulls, some.bounds[:-1]))
+        used[rows[(pulls > limit) & (pulls >= WORST_SHARE * worst)]] = False
+        some, rows = some[worst > limit], rows[worst > limit]  # the other sources are done
+    clipped = data.source_sums(~used & (weights > 0))
+    variable = (clipped >= 2) & (clipped >= VARIABLE_SHARE * data.visits)
+    return used & ~data.per_row(variable), variable
