@@ -167,8 +167,8 @@ class GroupFit:
                 )
             if undetermined := priors.undetermined.get(term):
                 found.append(
-                    f"{undetermined:,} coefficient(s) of the term {term.name} have no rows or overlap "
-                    "other terms, and get a prior of 1%"
+                    f"{undetermined:,} coefficient(s) of the term {term.name} have no rows or "
+                    "overlap other terms, and get a prior of 1%"
                 )
         if self.fit.options.level and self.fit.options.level.partial:
             found.append(

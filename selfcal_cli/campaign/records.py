@@ -63,16 +63,18 @@ def survey_table(numbers: range, surveys: list[Observations]) -> Array:
 
 
 def stored_tables(
-    number: int, result: Fit, design: Design, store: frozenset[str]
+    fits: dict[int, Fit], design: Design, store: frozenset[str]
 ) -> Iterator[tuple[str, Array]]:
-    """What is kept of one realization's fit."""
-    yield from rows.fit_tables(number, result, store)
+    """What is kept of the fits of some realizations."""
+    for number, result in fits.items():
+        yield from rows.fit_tables(number, result, store)
     if "fits" not in store:
         return
-    sources: Rows = {"source": result.sources}
-    if design.spectra:
-        star, wavelength = np.divmod(result.sources, design.bins)
-        sources = {"source": star, "wavelength": design.values("wavelength")[wavelength]}
-    yield "rates", rows.rate_table(number, sources, result.rates)
-    if result.options.zero_points:
-        yield "zero_points", rows.zero_point_table(number, result)
+    for number, result in fits.items():
+        sources: Rows = {"source": result.sources}
+        if design.spectra:
+            star, wavelength = np.divmod(result.sources, design.bins)
+            sources = {"source": star, "wavelength": design.values("wavelength")[wavelength]}
+        yield "rates", rows.rate_table(number, sources, result.rates)
+        if result.options.zero_points:
+            yield "zero_points", rows.zero_point_table(number, result)

@@ -109,8 +109,8 @@ def _fitted(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
                 fits, more = _fits_of(analysis, design, numbers, data)
                 tables += [("fits", _scored(numbers, fits, scorers, analysis)), *more]
                 if not (analysis.refine or analysis.by_wavelength):
-                    for number, (only,) in zip(numbers, fits, strict=True):
-                        tables += stored_tables(number, only, design, task.store)
+                    solutions = dict(zip(numbers, (only for (only,) in fits), strict=True))
+                    tables += stored_tables(solutions, design, task.store)
                 if pulls:
                     each = zip(surveys, fits, designs, strict=True)
                     tables.append(

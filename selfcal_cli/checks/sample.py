@@ -86,7 +86,6 @@ class Sample:
         self.residuals = data.counts / np.sqrt(self.variance) - self.model
         self.direction = weighted / data.per_row(np.sqrt(data.source_sums(weighted**2)))
         self.weight = float((self.model**2) @ self.observed)
-        self._rate_matrix = normal.rate_matrix(self.direction, data.bounds)
 
     @property
     def all_throughput(self) -> Floats:
@@ -139,7 +138,7 @@ class Sample:
         """For a term's columns, which are for the instrument's rows alone."""
         slope = self.model * self.observed
         j = normal.jacobian([(columns, size, slope)], sparse=columns.first is not None)
-        return Derivatives(j, self._rate_matrix @ j)
+        return Derivatives(j, normal.summed_by_source(j, self.direction, self.data.bounds))
 
     @cached_property
     def _base(self) -> list[Derivatives]:
@@ -228,7 +227,8 @@ class Sample:
     def within_sources(self, values: Array) -> Floats:
         """m values, less what each source's rate would absorb."""
         scaled = self.model * self.observed * values
-        return np.asarray(scaled - self.direction * self.data.per_row(self._rate_matrix @ scaled))
+        absorbed = self.data.per_row(self.data.source_sums(self.direction * scaled))
+        return np.asarray(scaled - self.direction * absorbed)
 
 
 def _forward(upper: Floats, values: Floats) -> Floats:

@@ -4,7 +4,7 @@ With N the normal matrix of the dense parameters and L the priors' precision, th
 is C = (N + L)^-1. It comes from the Cholesky factor, N + L = U'U, as C = U^-1 U^-T.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -33,13 +33,11 @@ class System:
 
     @classmethod
     def of(cls, normal: Normal, layout: Layout, priors: Priors) -> "System":
-        if not layout.zero_points:
+        if not (layout.zero_points and normal.zero_points):
             return cls(layout, priors, normal, None)
-        assert normal.cross is not None
-        elimination = Elimination(normal, layout.zero_points)
-        matrix = normal.matrix - normal.cross.T @ elimination.following
-        reduced = Normal(matrix, normal.gram, normal.level, normal.weight)
-        return cls(layout, priors, reduced, elimination)
+        elimination = Elimination(normal.zero_points, layout.zero_points)
+        matrix = normal.matrix - normal.zero_points.cross.T @ elimination.following
+        return cls(layout, priors, replace(normal, matrix=matrix, zero_points=None), elimination)
 
     def reduced(self, descent: Floats) -> Floats:
         """g - Y'h: a gradient over all the parameters, as the dense ones see it."""

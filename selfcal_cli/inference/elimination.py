@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from selfcal_cli.inference.factors import SINGULAR_INFLATION, DenseFactor, Factor, SparseFactor
-from selfcal_cli.inference.normal import Normal
+from selfcal_cli.inference.normal import ZeroPointRows
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.terms import Term
 
@@ -25,19 +25,17 @@ EXACT_SIZE = 5_000  # up to this many zero points, Z is inverted as a dense matr
 class Elimination:
     """Z with its prior, factorised. A zero point that is held has a 1 on the diagonal alone."""
 
-    def __init__(self, normal: Normal, term: Term) -> None:
-        assert normal.zero_point_gram is not None
-        assert normal.cross is not None
+    def __init__(self, rows: ZeroPointRows, term: Term) -> None:
         self.free = np.ones(term.size)
         self.free[list(term.held)] = 0
         prior = term.prior**-2 if isinstance(term.prior, float) else 0.0
         mask = diags_array(self.free)
         diagonal = diags_array(np.where(self.free, prior, 1))
-        matrix = csr_array(mask @ normal.zero_points @ mask + diagonal)
-        least = normal.zero_point_gram * self.free / SINGULAR_INFLATION
+        matrix = csr_array(mask @ rows.own @ mask + diagonal)
+        least = rows.gram * self.free / SINGULAR_INFLATION
         way = DenseFactor if term.size <= EXACT_SIZE else SparseFactor
         self._factor: Factor = way(matrix, self.free, least)
-        self.following = np.ascontiguousarray(self.solve(normal.cross))  # Y
+        self.following = np.ascontiguousarray(self.solve(rows.cross))  # Y
 
     def solve(self, values: Floats) -> Floats:
         """Z^-1 values, for a vector or for columns; 0 for what is held."""

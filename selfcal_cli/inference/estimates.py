@@ -7,13 +7,14 @@ multiplied by S, which adds r d(ln S). So
     Var[r] = (1 + Var[(B - r sqrt(D) grad ln S) dp]) / D.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.matrices import as_array
-from selfcal_cli.inference.normal import derivatives
+from selfcal_cli.inference.normal import BlockDerivatives, derivatives
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.uncertainty import Uncertainty
 from selfcal_cli.inference.weighting import Weighting
@@ -38,13 +39,13 @@ def rates(
     at_curvature: Prediction,
     layout: Layout,
     uncertainty: Uncertainty,
+    only_block: BlockDerivatives | None,
 ) -> Rates:
     """On the scale that is reported. `at_curvature` is where the covariance was computed."""
-    about = at_curvature.linearised(data, weighting, with_held_out=True)
+    blocks = [only_block] if only_block else _derivatives(data, weighting, at_curvature, layout)
     signal = prediction.rates * np.sqrt(at_curvature.information)
     inherited, step = np.empty(len(signal)), VALUES_AT_ONCE // max(layout.dense, 1)
-    for block in data.blocks:
-        dense, zero_points = derivatives(block, layout, about)
+    for block, (dense, zero_points) in zip(data.blocks, blocks, strict=True):
         for start in range(0, len(block.visits), step):
             some = slice(start, start + step)
             inherited[block.sources][some] = uncertainty.variances(
@@ -57,6 +58,13 @@ def rates(
     if scatter is not None:
         variances = np.where(weighting.variable, scatter, variances)
     return Rates(values * uncertainty.scale, np.sqrt(variances) * uncertainty.scale)
+
+
+def _derivatives(
+    data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
+) -> Iterator[BlockDerivatives]:
+    about = prediction.linearised(data, weighting, with_held_out=True)
+    return (derivatives(block, layout, about) for block in data.blocks)
 
 
 def mean_rates(
@@ -79,10 +87,9 @@ def gradients(
     data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
 ) -> tuple[Floats, Floats]:
     """dr / dp as a dense matrix [sources, parameters], and each rate's own variance."""
-    about = prediction.linearised(data, weighting, with_held_out=True)
+    blocks = _derivatives(data, weighting, prediction, layout)
     b = np.empty((len(data.visits), layout.size))
-    for block in data.blocks:
-        dense, zero_points = derivatives(block, layout, about)
+    for block, (dense, zero_points) in zip(data.blocks, blocks, strict=True):
         ranges = [*dense, zero_points] if zero_points else dense
         b[block.sources] = np.hstack([as_array(each.b) for each in ranges])
     return -b / np.sqrt(prediction.information)[:, None], 1 / prediction.information

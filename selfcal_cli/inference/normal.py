@@ -9,10 +9,9 @@ within each source. Eliminating the rates (their Schur complement) then leaves
 Everything is a sum over sources, and so over blocks and partitions of whole sources.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -45,33 +44,50 @@ class Derivatives:
         return int(self.j.shape[1])
 
 
+BlockDerivatives = tuple[list[Derivatives], Derivatives | None]  # dense ranges, and zero points
+
+
+@dataclass(eq=False)
+class ZeroPointRows:
+    """The zero points' rows of the normal matrix."""
+
+    own: csr_array  # N among themselves
+    cross: Floats  # N with the dense parameters
+    gram: Floats  # their J'J, which is a diagonal
+
+    def __add__(self, other: "ZeroPointRows") -> "ZeroPointRows":
+        return ZeroPointRows(self.own + other.own, self.cross + other.cross, self.gram + other.gram)
+
+
 @dataclass(eq=False)
 class Normal:
-    """The normal matrix without priors. That of the zero points is None if there are none."""
+    """The normal matrix, without priors."""
 
     matrix: Floats  # N, over the dense parameters
     gram: Floats  # J'J
     level: Floats  # J'm
     weight: float  # m'm, over the instrument's rows
-    cross: Floats | None = None  # N between the zero points and the dense parameters
-    zero_points: csr_array | None = None  # N among the zero points
-    zero_point_gram: Floats | None = None  # their J'J, which is a diagonal
+    zero_points: ZeroPointRows | None = None
+    # A table of one block keeps its derivatives for the rates' errors, which saves a tenth of
+    # the time of `scan_rate`.
+    only_block: BlockDerivatives | None = None
 
-    @classmethod
-    def total(cls, parts: Iterable["Normal"]) -> "Normal":
-        """The sum over partitions. Only two are held at once."""
-        rest = iter(parts)
-        total = next(rest)
-        for part in rest:
-            pairs = ((getattr(total, f.name), getattr(part, f.name)) for f in fields(cls))
-            sums: list[Any] = [None if own is None else own + more for own, more in pairs]
-            total = cls(*sums)
+    def __add__(self, other: "Normal") -> "Normal":
+        """Two partitions' shares together."""
+        total = Normal(
+            self.matrix + other.matrix,
+            self.gram + other.gram,
+            self.level + other.level,
+            self.weight + other.weight,
+        )
+        if self.zero_points and other.zero_points:
+            total.zero_points = self.zero_points + other.zero_points
         return total
 
 
-def rate_matrix(direction: Floats, bounds: Ints) -> csr_array:
-    """The matrix [sources, rows] of e, which turns J into B."""
-    return rows_between(bounds, np.arange(len(direction)), direction, len(direction))
+def summed_by_source(j: Matrix, direction: Floats, bounds: Ints) -> Matrix:
+    """B from J: each source's sum of e J."""
+    return rows_between(bounds, np.arange(len(direction)), direction, len(direction)) @ j
 
 
 def jacobian(terms: Sequence[tuple[TermColumns, int, Floats]], *, sparse: bool) -> Matrix:
@@ -82,21 +98,18 @@ def jacobian(terms: Sequence[tuple[TermColumns, int, Floats]], *, sparse: bool) 
         values = np.vstack([own.scaled(slope) for own, _, slope in terms])
         bounds = np.arange(rows + 1) * len(values)
         return rows_between(bounds, indices.T.ravel(), values.T.ravel(), starts[-1])
-    j = np.zeros((rows, starts[-1]))
+    transposed = np.zeros((starts[-1], rows))
     for start, (own, size, slope) in zip(starts, terms, strict=False):
-        if own.first is None:
-            j[:, start : start + size] = own.scaled(slope).T
+        if own.first is None and own.values is not None:
+            np.multiply(own.values, slope, out=transposed[start : start + size])
         else:
-            j[np.arange(rows), start + own.indices()] = own.scaled(slope)
-    return j
+            transposed[start + own.indices(), np.arange(rows)] = own.scaled(slope)
+    return np.ascontiguousarray(transposed.T)
 
 
-def derivatives(
-    block: Block, layout: Layout, about: Linearisation
-) -> tuple[list[Derivatives], Derivatives | None]:
-    """One block's: for the ranges of the dense parameters, and for the zero points."""
+def derivatives(block: Block, layout: Layout, about: Linearisation) -> BlockDerivatives:
     model, direction = about.model[block.rows], about.direction[block.rows]
-    columns, rates = layout.columns(block), rate_matrix(direction, block.bounds)
+    columns = layout.columns(block)
     small, large = [], []
     for term in layout.dense_terms:
         own = columns[term]
@@ -114,7 +127,9 @@ def derivatives(
         j = jacobian([(columns[layout.zero_points], count, model)], sparse=True)
         b = rows_between(block.bounds, j.indices, direction * j.data, count)
         zero_points = Derivatives(j, b)
-    return [Derivatives(j, rates @ j) for j in dense], zero_points
+    return [
+        Derivatives(j, summed_by_source(j, direction, block.bounds)) for j in dense
+    ], zero_points
 
 
 def places_of(ranges: Sequence[Derivatives]) -> list[slice]:
@@ -163,7 +178,9 @@ def normal(data: Observations, layout: Layout, about: Linearisation) -> Normal:
     found = Normal(matrix, gram, level, float(model @ model))
     if layout.zero_points:
         b = rows_between(data.bounds, data.group, about.direction * model, groups)
-        found.cross = cross
-        found.zero_point_gram = np.asarray(np.bincount(data.group, model**2, groups), float)
-        found.zero_points = csr_array(diags_array(found.zero_point_gram)) - sparse_gram(b)
+        diagonal = np.asarray(np.bincount(data.group, model**2, groups), float)
+        own = csr_array(diags_array(diagonal)) - sparse_gram(b)
+        found.zero_points = ZeroPointRows(own, cross, diagonal)
+    if len(data.blocks) == 1 and data.held_out is None:
+        found.only_block = (dense, zero_points)
     return found

@@ -241,7 +241,8 @@ class Fit:
             return parts.derive(_unknown_rates)
         predictions = (self.minimum.point.predictions, self.minimum.curvature.point.predictions)
         arguments = (self.weights.parts, *predictions, self.problem.layout, self.uncertainty)
-        return parts.derive(estimates.rates, *arguments)
+        only_block = self.minimum.curvature.system.normal.only_block
+        return parts.derive(estimates.rates, *arguments, only_block)
 
     @cached_property
     def rates(self) -> tuple[Floats, Floats]:

@@ -6,8 +6,9 @@ and the normal matrix are sums over partitions of whole sources, wherever those 
 """
 
 import math
+import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class Problem:
 
     def normal(self, point: Point) -> Normal:
         shares = self.parts.map(_normal, point.weighting, point.predictions, self.layout)
-        return Normal.total(shares)
+        return reduce(operator.add, shares)
 
     def drift(self, point: Point, origin: Point) -> float:
         """The relative rms change of the weighted throughput between two points."""

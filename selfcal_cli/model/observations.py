@@ -34,7 +34,7 @@ class Block:
             return term.columns(self.places)
         cached = self._cache.get(term.name)
         if cached is None or cached[0] is not term:
-            cached = self._cache[term.name] = (term, term.columns(self.places).evaluated())
+            cached = self._cache[term.name] = (term, term.columns(self.places))
         return cached[1]
 
 

@@ -5,7 +5,6 @@ The solver sees only the interface `Term`. The terms that users compose are in `
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -52,10 +51,6 @@ class TermColumns:
         if self.values is None:
             return parameters.take(self.first)
         return np.asarray(np.einsum("kn,kn->n", parameters.take(self.indices()), self.values))
-
-    def evaluated(self) -> "TermColumns":
-        """The same columns with their values worked out, for use many times over."""
-        return TermColumns(self.values, self.first)
 
     def sums(self, weights: Floats, size: int) -> Floats:
         """The weighted sum of b over the rows, for each of the term's `size` parameters."""
@@ -118,39 +113,9 @@ class Surface(Term):
         self.spans_degree = 0 if basis.name == "fourier" else basis.degree
 
     def columns(self, places: Places) -> TermColumns:
-        return _SurfaceColumns(self.basis, places)
-
-
-class _SurfaceColumns(TermColumns):
-    """w_l = v_i(x) v_j(y), so sums over the surface need only the functions of x and of y.
-
-    Not forming their products saves a fifth of the time of `robust_fit`.
-    """
-
-    def __init__(self, basis: Basis, places: Places) -> None:
-        self._basis, self._places, self.first = basis, places, None
-
-    @cached_property
-    def values(self) -> Floats:  # type: ignore[override]
-        values = self._basis.terms(self._places.x, self._places.y)[1:]
-        values -= self._basis.at_origin[1:, None]
-        return values
-
-    @cached_property
-    def _axes(self) -> tuple[Floats, Floats]:
-        return self._basis.axis(self._places.x), self._basis.axis(self._places.y)
-
-    def times(self, parameters: Floats) -> Floats:
-        along_x, along_y = self._axes
-        matrix = self._basis.matrix(np.r_[0, parameters])
-        values = np.einsum("jn,jn->n", matrix @ along_x, along_y)
-        return np.asarray(values - parameters @ self._basis.at_origin[1:])
-
-    def sums(self, weights: Floats, size: int) -> Floats:
-        along_x, along_y = self._axes
-        i, j = self._basis.orders
-        sums = ((along_y * weights) @ along_x.T)[j, i]
-        return np.asarray(sums - weights.sum() * self._basis.at_origin)[1:]
+        values = self.basis.terms(places.x, places.y)[1:]
+        values -= self.basis.at_origin[1:, None]
+        return TermColumns(values)
 
 
 class Gains(Term):
