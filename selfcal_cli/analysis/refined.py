@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from selfcal_cli.checks.candidates import TableColumns
 from selfcal_cli.checks.check import Check, Remedy
 from selfcal_cli.checks.refining import refined
 from selfcal_cli.checks.running import checked
 from selfcal_cli.checks.sample import Sample
 from selfcal_cli.checks.scatter import Scatter
-from selfcal_cli.checks.suspects import Clues
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit
@@ -34,7 +34,7 @@ class _Attempt:
 
     @cached_property
     def checks(self) -> list[Check]:
-        return checked(self.fit, Scatter.of(self.fit), _clues).checks if self.solved else []
+        return checked(self.fit, Scatter.of(self.fit), _table_columns).checks if self.solved else []
 
 
 def refined_fit(data: Observations, options: FitOptions, design: Design) -> tuple[Fit, list[str]]:
@@ -48,11 +48,11 @@ def refined_fit(data: Observations, options: FitOptions, design: Design) -> tupl
     return best.fit, [check.name for check in followed]
 
 
-def _clues(sample: Sample) -> Clues:
+def _table_columns(sample: Sample) -> TableColumns:
     columns = sample.data.columns
     names: list[str] = [name for name in ("colour", "date", "wavelength") if name in columns]
     others = {name: np.asarray(columns[name], float) for name in names}
-    return Clues(exposure=sample.data.group, others=others)
+    return TableColumns(exposure=sample.data.group, others=others)
 
 
 def _with(options: FitOptions, remedy: Remedy, design: Design) -> FitOptions | None:

@@ -9,7 +9,7 @@ from selfcal_cli import limits
 from selfcal_cli.calibration import selection
 from selfcal_cli.calibration.binding import Grouping, bound
 from selfcal_cli.calibration.groups import GroupFit
-from selfcal_cli.calibration.reading import Input, needs_of
+from selfcal_cli.calibration.reading import Input, read_options_of
 from selfcal_cli.calibration.references import References, fitted_references, without_references
 from selfcal_cli.calibration.remedies import check_rows, failures, overrides, settings
 from selfcal_cli.catalogue.build import Catalogue
@@ -84,7 +84,7 @@ def calibrate(given: Input, source: Source) -> Calibrated:
         read[:] = _keeping(read, last.catalogue)
         try:
             changed = last.source.overridden(overrides(remedy).items())
-            if needs_of(changed.checked()) != needs_of(last.source.checked()):
+            if read_options_of(changed.checked()) != read_options_of(last.source.checked()):
                 read.append(given.read(changed.checked()))
             return _fitted(given, changed, read[-1])
         except InputError:  # a limit, say
@@ -110,7 +110,7 @@ def _fitted(given: Input, source: Source, catalogue: Catalogue) -> Calibrated:
     _check(catalogue, scenario, options)
     chosen = selection.Selection(
         group=0,
-        left_out=catalogue.screened.shared,
+        left_out=catalogue.checked_ids.shared,
         numbers=tuple(dict.fromkeys(t.recipe.times.column for t in terms if t.recipe.times)),
         groupings=groupings,
         zero_points=None,

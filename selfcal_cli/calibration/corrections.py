@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from selfcal_cli.analysis.summary import solved
+from selfcal_cli.calibration.zero_points import FittedZeroPoints, Groups
 from selfcal_cli.catalogue.labels import Labels
 from selfcal_cli.columns import measurements
 from selfcal_cli.columns.mapping import ColumnMapping
@@ -17,13 +17,10 @@ from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, Rows, taken, to_rows
+from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows, taken, to_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
 from selfcal_cli.results.store import Result
-from selfcal_cli.scenario import fitting
-
-Groups = list[Array | slice]  # for each row of /fits, the table's rows that it is for
 
 
 def flats_of(result: Result) -> dict[str | None, Flat]:
@@ -52,7 +49,7 @@ class Corrections:
         self._fit_section = result.value("scenario")["fit"]
         self._fitted_roles = result.value("columns") if result.from_table else {}
         self._by_values = [row.get("by") for row in to_rows(result.read("fits"))]
-        self._zero_points = result.read("zero_points") if "zero_points" in result else None
+        self._zero_points = FittedZeroPoints(result) if "zero_points" in result else None
         self._references = to_rows(result.read("references")) if "references" in result else []
         self._notes: list[str] = []
         self._count: Counter[str] = Counter()
@@ -74,7 +71,7 @@ class Corrections:
             return added
         factor, relative_error = response, error / response
         if self._zero_points is not None:
-            zero_point = self._zero_point(table, mapping, groups, self._zero_points)
+            zero_point = self._zero_points.of(table, mapping, groups)
             self._count["no zero point"] += int(np.isnan(zero_point).sum())
             added["zero_point"] = zero_point
             factor = response * np.nan_to_num(zero_point, nan=1.0)
@@ -152,43 +149,6 @@ class Corrections:
                 missing |= absent
         return columns, missing
 
-    def _zero_point(
-        self, table: RawTable, mapping: ColumnMapping, groups: Groups, fitted: Array
-    ) -> Floats:
-        """Return each row's fitted zero point, or NaN if it has none."""
-        columns = []
-        for name in fitting.names(self._fit_section["zero_points"]):
-            if mapping.can_find(table, name):
-                columns.append(mapping.find(table, name, "fit.zero_points").labels()[0])
-            else:
-                exposure = self._exposure_of_file(table, fitted["group"])
-                columns.append(np.full(len(table), exposure.encode()))
-        group_of_row = labels.combined(columns)
-        zero_point = np.full(len(table), np.nan)
-        for number, rows in enumerate(groups):
-            of_this_fit = fitted[fitted["realization"] == number]
-            index = labels.lookup(group_of_row[rows], labels.texts(of_this_fit["group"]))
-            zero_point[rows] = np.append(of_this_fit["zero_point"], np.nan)[index]  # -1 is NaN
-        return zero_point
-
-    def _exposure_of_file(self, table: RawTable, groups: Array) -> str:
-        """Return the name under which the file was one exposure of the fit, or "" if it was not.
-
-        That name is an end of the file's path, and the first or last part of a group's name.
-        """
-        path, joint = Path(table.origin.file), labels.JOINT
-        parts = path.absolute().parts
-        names = [str(Path(*parts[n:])) for n in range(len(parts))] + [str(path)]
-        known = [text for text in labels.texts(groups) if path.name in text]
-        for name in names:
-            first, last = name + joint, joint + name
-            if any(text == name or text.startswith(first) or text.endswith(last) for text in known):
-                self._notes.append(
-                    f"the table is taken to be the fit's exposure {name}, by its name"
-                )
-                return name
-        return ""
-
     def _magnitudes(
         self,
         table: RawTable,
@@ -227,7 +187,11 @@ class Corrections:
 
     def remarks(self, name: str) -> Remarks:
         """Sum up after the last piece, or raise an error if no row got a response."""
-        count, notes, warnings = self._count, list(dict.fromkeys(self._notes)), []
+        count, notes = self._count, list(dict.fromkeys(self._notes))
+        warnings: list[str] = []
+        if self._zero_points:
+            notes += dict.fromkeys(self._zero_points.notes)
+            warnings += dict.fromkeys(self._zero_points.warnings)
         if self.rows and not self.calibrated:
             by = self._fit_section["by"]
             groups = f", and that {by} is one of {listing(self._flats)}" if by else ""

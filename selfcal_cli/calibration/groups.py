@@ -11,9 +11,9 @@ from selfcal_cli.calibration.selection import RESERVED, outline
 from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.catalogue.partition import Partition
 from selfcal_cli.checks import scatter
+from selfcal_cli.checks.candidates import TableColumns
 from selfcal_cli.checks.running import POOR_P_VALUE, Checked, checked
 from selfcal_cli.checks.sample import ROW, Sample
-from selfcal_cli.checks.suspects import Clues
 from selfcal_cli.columns.roles import USUAL, measurement
 from selfcal_cli.errors import listing
 from selfcal_cli.inference import diagnosis
@@ -103,11 +103,11 @@ class GroupFit:
     def checked(self) -> Checked | None:
         if not (self.scenario.fit.checks and self.fit.minimum):
             return None
-        return checked(self.fit, self.scatter, self._clues)
+        return checked(self.fit, self.scatter, self._table_columns)
 
-    def _clues(self, sample: Sample) -> Clues:
+    def _table_columns(self, sample: Sample) -> TableColumns:
         catalogue, columns = self.catalogue, sample.data.columns
-        own, others = catalogue.clues(columns[ROW])
+        own, others = catalogue.columns_for_checks(columns[ROW])
         times = {term.recipe.times.column for term in self.fit.options.terms if term.recipe.times}
         others |= {name: columns[name] for name in sorted(times - {"x", "y", "time"})}
         # A term would take a role's name for the role, so such a column needs another.
@@ -117,7 +117,7 @@ class GroupFit:
         }
         in_pixels = np.abs(np.diff(catalogue.frame.extent)).min() >= PIXELS
         role = measurement(catalogue.mapping) or "counts"
-        return Clues(
+        return TableColumns(
             exposure=own.get("exposure"),
             pixels=(own["x"], own["y"]) if in_pixels else None,
             detector=own.get("detector"),

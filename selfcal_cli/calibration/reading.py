@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from selfcal_cli.catalogue import chunks, load
-from selfcal_cli.catalogue.build import Catalogue, build_catalogue, counted
+from selfcal_cli.catalogue.build import Catalogue, build_catalogue, with_progress
 from selfcal_cli.catalogue.chunks import Chunk
 from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import readers
+from selfcal_cli.results.rows import detector_table
+from selfcal_cli.results.store import Writer
 from selfcal_cli.scenario import build, fitting
 from selfcal_cli.scenario.reading import read_options
 from selfcal_cli.scenario.schema import Scenario
@@ -36,7 +38,7 @@ class Input:
     shares_folder: bool = True  # whether the workers have our working folder
 
     def read(self, scenario: Scenario) -> Catalogue:
-        options, frame, remarks = needs_of(scenario), build.frame(scenario), Remarks()
+        options, frame, remarks = read_options_of(scenario), build.frame(scenario), Remarks()
         if self.paths:
             first, stored = self._read_files(options, remarks)
         else:
@@ -50,9 +52,10 @@ class Input:
             backend=self.backend,
             stage=self.stage,
         )
-        if self.most_sources and catalogue.screened.sources > self.most_sources:
+        if self.most_sources and catalogue.checked_ids.sources > self.most_sources:
+            sources = catalogue.checked_ids.sources
             raise InputError(
-                f"--full-covariance: {catalogue.screened.sources:,} sources are past its limit of "
+                f"--full-covariance: {sources:,} sources are past its limit of "
                 f"{self.most_sources:,}; leave it out, or fit fewer sources"
             )
         return catalogue
@@ -66,7 +69,9 @@ class Input:
             batches = [[(path.absolute(), name) for path, name in batch] for batch in batches]
         answers = self.backend.run(chunks.read_batch, batches, options, first, self.backend.store)
         stored = []
-        for some, remarked in counted(answers, self.stage, "reading", len(batches)):
+        for some, remarked in with_progress(
+            answers, self.stage, "reading the tables", len(batches)
+        ):
             stored += some
             remarks.notes += remarked.notes
             remarks.warnings += remarked.warnings
@@ -81,7 +86,13 @@ class Input:
         return first, chunks.store_chunks(mapped, self.backend.store)
 
 
-def needs_of(scenario: Scenario) -> ReadOptions:
+def describe_input(writer: Writer, catalogue: Catalogue) -> None:
+    """Record how the tables were read, so that `apply` can read others likewise."""
+    writer.describe(columns=catalogue.mapping, frame=catalogue.frame.to_plain())
+    writer.put("detectors", detector_table(catalogue.frame))
+
+
+def read_options_of(scenario: Scenario) -> ReadOptions:
     """Collect all in the scenario that bears on how its tables are read."""
     section = scenario.fit
     fitting.check_fit(section)

@@ -10,9 +10,9 @@ from selfcal_cli import limits
 from selfcal_cli.calibration.binding import ranges
 from selfcal_cli.calibration.calibrating import Calibrated, calibrate
 from selfcal_cli.calibration.groups import GroupFit
-from selfcal_cli.calibration.reading import Input
+from selfcal_cli.calibration.reading import Input, describe_input
 from selfcal_cli.calibration.residuals import observation_tables
-from selfcal_cli.catalogue.build import counted
+from selfcal_cli.catalogue.build import with_progress
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.execution import output
 from selfcal_cli.execution.output import Findings, Target
@@ -20,7 +20,7 @@ from selfcal_cli.execution.progress import stages
 from selfcal_cli.files import digest
 from selfcal_cli.model.arrays import Array, from_rows, records, to_rows
 from selfcal_cli.model.terms import Places
-from selfcal_cli.results.rows import Totals, detector_table, fit_columns
+from selfcal_cli.results.rows import Totals, fit_columns
 from selfcal_cli.results.store import Writer
 from selfcal_cli.scenario import cells
 from selfcal_cli.scenario.document import Document
@@ -94,10 +94,9 @@ def _write(
     writer: Writer, calibrated: Calibrated, stage: Callable[..., None], *, full_covariance: bool
 ) -> None:
     catalogue, terms = calibrated.catalogue, calibrated.groups[0].fit.options.terms
-    writer.describe(columns=catalogue.mapping, frame=catalogue.frame.to_plain())
+    describe_input(writer, catalogue)
     if terms:
         writer.describe(terms=[term.to_plain() for term in terms], ranges=ranges(terms, catalogue))
-    writer.put("detectors", detector_table(catalogue.frame))
     stage("computing the rates' errors")
     zero_points = []
     for group in calibrated.groups:
@@ -116,7 +115,7 @@ def _write(
     if checks := [row | {"remedy": json.dumps(row["remedy"])} for row in calibrated.check_rows]:
         writer.put("checks", from_rows(checks))
     chunks = len(catalogue.starts) - 1
-    for table in counted(observation_tables(calibrated), stage, "writing the result", chunks):
+    for table in with_progress(observation_tables(calibrated), stage, "writing the result", chunks):
         writer.append("observations", table)
 
 

@@ -49,7 +49,7 @@ class Catalogue:
     chunks: list[Chunk]
     parts: Partitioned[Partition]
     reasons: Ints  # how many rows have each reason
-    screened: CheckedIds
+    checked_ids: CheckedIds
     notes: list[str]
     warnings: list[str]
 
@@ -58,7 +58,7 @@ class Catalogue:
         """The index of each chunk's first row, followed by the number of rows."""
         return row_starts(self.chunks)
 
-    def clues(self, rows: Ints) -> tuple[Rows, Rows]:
+    def columns_for_checks(self, rows: Ints) -> tuple[Rows, Rows]:
         """Fetch what the checks compare with the residuals of these rows.
 
         That is x, y, exposure and detector as the table has them, and then its unused columns.
@@ -104,7 +104,7 @@ def build_catalogue(
     if options.match_radius:
         from selfcal_cli.catalogue.match import match_sources  # scipy.spatial is slow to import
 
-        stage("matching")
+        stage("matching sources on the sky")
         matched = match_sources(backend, chunks, options.match_radius)
         chunks = [replace(c, matched_ids=ids) for c, ids in zip(chunks, matched, strict=True)]
 
@@ -137,13 +137,13 @@ def build_catalogue(
         chunks=chunks,
         parts=parts,
         reasons=reasons,
-        screened=checked,
+        checked_ids=checked,
         notes=notes,
         warnings=warnings + checked.warnings,
     )
 
 
-def counted(answers: Iterator[T], stage: Progress, name: str, total: int) -> Iterator[T]:
+def with_progress(answers: Iterator[T], stage: Progress, name: str, total: int) -> Iterator[T]:
     """Pass the answers on, and show how many have come."""
     stage(name, 0, total)
     for done, answer in enumerate(answers, 1):
@@ -174,7 +174,7 @@ def _partition(
     samples = [chunk.source_ids(chunk.sample, chunk.sample["index"]) for chunk in chunks]
     edges = balanced_edges(samples, usable, math.ceil(sum(usable) / PARTITION_ROWS))
     answers = backend.run(_send_chunk, chunks, frame, by_label, edges, backend.store)
-    sent = list(counted(answers, stage, "sorting", len(chunks)))
+    sent = list(with_progress(answers, stage, "sorting the rows by source", len(chunks)))
     shipments = [shipment for shipment, _ in sent]
     parts, _ = backend.partition(
         _receive_partition, range(len(edges) + 1), shipments, options.by, options.rates_per

@@ -10,7 +10,7 @@ from selfcal_cli.catalogue.labels import Labels, concatenate_ids
 from selfcal_cli.catalogue.load import MappedRows, load_file
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.catalogue.reasons import REASONS
-from selfcal_cli.checks.suspects import BANDS
+from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.model.arrays import Array, Ints, Rows, stacked_rows, taken

@@ -30,7 +30,7 @@ def rejoined(catalogue: Catalogue, shipments: list[Shipment], unlinked: Ints) ->
         catalogue.frame,
         catalogue.detectors_by_label,
         shipments,
-        {"shared": catalogue.screened.shared, "unlinked": unlinked},
+        {"shared": catalogue.checked_ids.shared, "unlinked": unlinked},
         catalogue.names.get("exposure"),
     )
 

@@ -6,8 +6,8 @@ high, and a bright one is cut short where the response is high.
 
 import numpy as np
 
+from selfcal_cli.checks.candidates import Candidate, Form, TableColumns, ranks_of
 from selfcal_cli.checks.sample import Sample
-from selfcal_cli.checks.suspects import Clues, Form, Suspect, ranks_of
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.observations import Observations
@@ -28,13 +28,13 @@ def levels_of(data: Observations, rates: Floats, *, as_counts: bool) -> Floats:
     )
 
 
-def suspect(sample: Sample, clues: Clues) -> Suspect:
+def candidate(sample: Sample, table: TableColumns) -> Candidate:
     data = sample.data
     rates = sample.rates * sample.fit.uncertainty.scale
-    levels = levels_of(data, rates, as_counts=clues.measurement[0] == "counts")
+    levels = levels_of(data, rates, as_counts=table.measurement[0] == "counts")
     rank = ranks_of(data.per_row(levels))
     if not np.ptp(rank):
-        return Suspect("brightness", "", [])
+        return Candidate("brightness", "", [])
     pattern = np.log(np.abs(sample.throughput) + 1e-300)
     faint, bright = np.maximum(1 - rank / FAINT, 0), np.maximum(1 - (1 - rank) / BRIGHT, 0)
 
@@ -45,7 +45,7 @@ def suspect(sample: Sample, clues: Clues) -> Suspect:
     is_faint = centred @ pulls > 0
     share = _cut(rank if is_faint else 1 - rank, pulls, information / sample.scale)
     level = float(np.quantile(data.per_row(levels), share if is_faint else 1 - share))
-    if clues.measurement[0] == "magnitude":
+    if table.measurement[0] == "magnitude":
         level = round(float(-2.5 * np.log10(max(level, 1e-300))), 2)
     else:
         level = float(f"{level:.3g}")
@@ -58,7 +58,7 @@ def suspect(sample: Sample, clues: Clues) -> Suspect:
     shapes = Basis("legendre", 2).terms(data.x, data.y)[1:]
     values = [ramp * pattern[None] for ramp in (faint, bright, rank)] + [rank * shapes]
     forms = [Form(TermColumns(each), len(each), remedy, has_prior=False) for each in values]
-    return Suspect("brightness", advice, forms, adds_modes=False)
+    return Candidate("brightness", advice, forms, adds_modes=False)
 
 
 def _cut(rank: Floats, pulls: Floats, information: Floats) -> float:

@@ -9,10 +9,10 @@ from scipy.special import chdtrc
 
 from selfcal_cli.checks import amplification, brightness
 from selfcal_cli.checks.amplification import WeakMode
+from selfcal_cli.checks.candidates import Candidate, Form, TableColumns, candidates
 from selfcal_cli.checks.check import FALSE_ALARMS, Check, Remedy
 from selfcal_cli.checks.sample import Sample, Score
 from selfcal_cli.checks.scatter import Scatter
-from selfcal_cli.checks.suspects import Clues, Form, Suspect, suspects
 from selfcal_cli.inference.normal import Derivatives
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.flat import Flat
@@ -34,15 +34,15 @@ class Checked:
     weak_mode: WeakMode
 
 
-def checked(result: Fit, scatter: Scatter, clues_of: Callable[[Sample], Clues]) -> Checked:
+def checked(result: Fit, scatter: Scatter, columns_of: Callable[[Sample], TableColumns]) -> Checked:
     """Check a fit that has a solution."""
     weak_mode, found = WeakMode.of(result), list(_overall(result, scatter))
     if result.ndof >= LEAST_NDOF:
         sample = Sample(result)
-        clues, rows = clues_of(sample), sample.observed
+        table, rows = columns_of(sample), sample.observed
         places = Places(sample.data.x[rows], sample.data.y[rows], sample.data.detector[rows])
-        every = chain(suspects(sample, clues), [brightness.suspect(sample, clues)])
-        tried = [check for suspect in every if (check := _tried(sample, suspect, scatter))]
+        every = chain(candidates(sample, table), [brightness.candidate(sample, table)])
+        tried = [check for candidate in every if (check := _tried(sample, candidate, scatter))]
         tried += [] if rows.all() else [_references(sample)]
         bound = (FALSE_ALARMS - POOR_P_VALUE) / max(len(tried), 1)
         found += [c if not c.passed and c.p_value < bound else _passed(c) for c in tried]
@@ -57,29 +57,29 @@ def _passed(check: Check) -> Check:
     return Check(check.name, True, check.p_value, check.size)
 
 
-def _tried(sample: Sample, suspect: Suspect, scatter: Scatter) -> Check | None:
-    """Its best form. It may still pass, once the number of suspects is known."""
-    scored = [(f, sample.score(sample.design(f.columns, f.size))) for f in suspect.forms]
+def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> Check | None:
+    """Its best form. It may still pass, once the number of candidates is known."""
+    scored = [(f, sample.score(sample.design(f.columns, f.size))) for f in candidate.forms]
     scored = sorted((pair for pair in scored if pair[1].columns), key=lambda pair: -pair[1].merit)
     if not scored:
         return None
     best = scored[0][1]
-    if suspect.of_a_column and _explains_noise(best, scatter):
+    if candidate.of_a_column and _explains_noise(best, scatter):
         return None
     p_value = min(min(score.p_value for _, score in scored) * len(scored), 1.0)
     # On real data nearly everything is significant.
     negligible = best.size < min(sample.fit.response_error, NEGLIGIBLE * scatter.after)
-    check = Check(suspect.name, negligible or p_value >= FALSE_ALARMS, p_value, best.size)
+    check = Check(candidate.name, negligible or p_value >= FALSE_ALARMS, p_value, best.size)
     if check.passed:
         return check
     for form, score in scored:
-        if score.p_value < FALSE_ALARMS and (remedy := _held(sample, suspect, form, score)):
-            advice, automatic = suspect.advice, suspect.automatic
+        if score.p_value < FALSE_ALARMS and (remedy := _held(sample, candidate, form, score)):
+            advice, automatic = candidate.advice, candidate.automatic
             return Check(
                 check.name, False, p_value, best.size, remedy, advice, score.merit, automatic
             )
     return replace(
-        check, advice=f"{suspect.advice}, but these dithers could not hold a term for it"
+        check, advice=f"{candidate.advice}, but these dithers could not hold a term for it"
     )
 
 
@@ -105,9 +105,9 @@ def _explains_noise(score: Score, scatter: Scatter) -> bool:
     return bool(score.share > 0.25 and left < 0.85 * min(scatter.stated, scatter.after))
 
 
-def _held(sample: Sample, suspect: Suspect, form: Form, score: Score) -> Remedy:
+def _held(sample: Sample, candidate: Candidate, form: Form, score: Score) -> Remedy:
     """The form's remedy, if the dithers can hold the modes that it adds."""
-    if not suspect.adds_modes:
+    if not candidate.adds_modes:
         return form.remedy
     if "fit.zero_points" in form.remedy:  # free, they may leave a gradient free
         free = sample.amplification(score.design, None, in_response=False) <= amplification.MOST
@@ -117,7 +117,9 @@ def _held(sample: Sample, suspect: Suspect, form: Form, score: Score) -> Remedy:
         own = np.sort(score.independent)
         design, prior = Derivatives(design.j[:, own], design.b[:, own]), max(score.size, 1e-6)
     growth = sample.amplification(design, prior)
-    if suspect.of_a_column:  # one that follows the position could trade with the flat at its pivot
+    if (
+        candidate.of_a_column
+    ):  # one that follows the position could trade with the flat at its pivot
         growth = max(growth, sample.amplification(design, None, in_response=False))
     return form.remedy if growth <= amplification.MOST else {}
 

@@ -1,4 +1,4 @@
-"""What a model may have missed: each suspect in a few forms, from the plainest to the richest."""
+"""What a model may have missed: each candidate in a few forms, from the plainest to the richest."""
 
 import re
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ FLAGS = re.compile(r"flag|quality|^dq|satur", re.I)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Clues:
+class TableColumns:
     """What is known of the sample's rows beyond what was fitted."""
 
     exposure: Array | None = None
@@ -45,7 +45,7 @@ class Clues:
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """One way to model a suspect. `has_prior` tells whether the remedy would give it one."""
+    """One way to model a candidate. `has_prior` tells whether the remedy would give it one."""
 
     columns: TermColumns
     size: int
@@ -54,7 +54,7 @@ class Form:
 
 
 @dataclass(frozen=True, eq=False)
-class Suspect:
+class Candidate:
     name: str
     advice: str
     forms: list[Form]
@@ -63,26 +63,26 @@ class Suspect:
     adds_modes: bool = True  # its remedy gives the model more freedom
 
 
-def suspects(sample: Sample, clues: Clues) -> Iterator[Suspect]:
+def candidates(sample: Sample, table: TableColumns) -> Iterator[Candidate]:
     """One at a time, since their columns are large."""
     yield _degree(sample)
-    yield _within_detectors(sample, clues)
-    if clues.exposure is not None and not sample.fit.options.zero_points:
-        yield _exposures(sample, clues.exposure)
-    if clues.pixels:
-        yield _pixel_phase(sample, clues.pixels)
+    yield _within_detectors(sample, table)
+    if table.exposure is not None and not sample.fit.options.zero_points:
+        yield _exposures(sample, table.exposure)
+    if table.pixels:
+        yield _pixel_phase(sample, table.pixels)
     if np.ptp(sample.data.time[sample.observed]):
-        yield _exposure_time(sample, clues)
+        yield _exposure_time(sample, table)
     brightness = ranks_of(sample.data.per_row(sample.rates))
-    for name, values in clues.others.items():
-        if suspect := _column(sample, clues, name, values, brightness):
+    for name, values in table.others.items():
+        if candidate := _column(sample, table, name, values, brightness):
             define = (
-                {f"table.define.{name}": f"`{clues.aliases[name]}`"}
-                if name in clues.aliases
+                {f"table.define.{name}": f"`{table.aliases[name]}`"}
+                if name in table.aliases
                 else {}
             )
-            forms = [replace(form, remedy=define | form.remedy) for form in suspect.forms]
-            yield replace(suspect, forms=forms)
+            forms = [replace(form, remedy=define | form.remedy) for form in candidate.forms]
+            yield replace(candidate, forms=forms)
 
 
 def _forms(
@@ -128,7 +128,7 @@ def _named(recipe: Recipe, present: list[Recipe]) -> Recipe:
     return replace(recipe, name=next(n for n in names if n not in [own.name for own in present]))
 
 
-def _degree(sample: Sample) -> Suspect:
+def _degree(sample: Sample) -> Candidate:
     basis, data = sample.fit.options.basis, sample.data
     most = limits.POWER_DEGREE if basis.name == "power" else limits.DEGREE
     higher = [Basis(basis.name, basis.degree + n) for n in (1, 2, 4) if basis.degree + n <= most]
@@ -137,14 +137,14 @@ def _degree(sample: Sample) -> Suspect:
         Form(TermColumns(values[:size]), size, {"fit.degree": each.degree}, has_prior=False)
         for each, size in ((each, each.size - basis.size) for each in higher)
     ]
-    return Suspect("a higher degree", "the surface has structure beyond its degree", forms)
+    return Candidate("a higher degree", "the surface has structure beyond its degree", forms)
 
 
-def _within_detectors(sample: Sample, clues: Clues) -> Suspect:
+def _within_detectors(sample: Sample, table: TableColumns) -> Candidate:
     options, frame = sample.fit.options, sample.fit.options.frame
     count, rows = len(frame.names), len(sample.data)
     forms = []
-    detector = sample.data.detector if count > 1 else clues.detector
+    detector = sample.data.detector if count > 1 else table.detector
     if not options.gains and detector is not None and 0 < detector.max() < limits.DETECTORS:
         size = int(detector.max()) + 1
         forms.append(Form(TermColumns(None, detector), size, {"fit.gains": True}, has_prior=False))
@@ -160,20 +160,20 @@ def _within_detectors(sample: Sample, clues: Clues) -> Suspect:
     recipes = [Recipe(name="fine", cells=(side, side), within=within) for side in sides]
     forms += _forms(sample, recipes, {})
     advice = "the response has structure that is finer than the surface"
-    return Suspect("structure within detectors", advice, forms)
+    return Candidate("structure within detectors", advice, forms)
 
 
-def _exposures(sample: Sample, exposure: Array) -> Suspect:
+def _exposures(sample: Sample, exposure: Array) -> Candidate:
     _, group, rows = np.unique(exposure, return_inverse=True, return_counts=True)
     rank = np.argsort(np.argsort(-rows, kind="stable"))[group]  # the fullest stand for all
     size = min(len(rows), MOST_COLUMNS)
     columns = TermColumns(1.0 * (rank < size)[None], np.minimum(rank, size - 1))
     free: Remedy = {"fit.zero_points": "exposure"}
     forms = [Form(columns, size, free, has_prior=False)] if size > 1 else []
-    return Suspect("exposures", "whole exposures are high or low", forms)
+    return Candidate("exposures", "whole exposures are high or low", forms)
 
 
-def _pixel_phase(sample: Sample, pixels: tuple[Floats, Floats]) -> Suspect:
+def _pixel_phase(sample: Sample, pixels: tuple[Floats, Floats]) -> Candidate:
     forms = []
     for harmonics in (1, 2):
         both = [
@@ -190,14 +190,14 @@ def _pixel_phase(sample: Sample, pixels: tuple[Floats, Floats]) -> Suspect:
             values = np.vstack([form.columns.scaled(np.ones(len(sample.data))) for form in both])
             remedy = {key: value for form in both for key, value in form.remedy.items()}
             forms.append(Form(TermColumns(values), len(values), remedy))
-    return Suspect(
+    return Candidate(
         "pixel phase", "the counts depend on where a source lies within its pixel", forms
     )
 
 
-def _exposure_time(sample: Sample, clues: Clues) -> Suspect:
+def _exposure_time(sample: Sample, table: TableColumns) -> Candidate:
     """A whole power of the time means that the measurement is not what it was taken for."""
-    name, (role, column) = "exposure time", clues.measurement
+    name, (role, column) = "exposure time", table.measurement
     # The response may have taken up some of a small effect, and clipping some of a large one.
     powers = (sample.slope(np.log(sample.data.time)), _power_of_time(sample))
     power = min(powers, key=lambda each: abs(abs(each) - 1))
@@ -210,7 +210,7 @@ def _exposure_time(sample: Sample, clues: Clues) -> Suspect:
     if remedy:
         what = "a total over the exposure" if power > 0 else "a rate, already divided by the time"
         form = Form(TermColumns(np.log(sample.data.time)[None]), 1, remedy, has_prior=False)
-        return Suspect(
+        return Candidate(
             name,
             f"'{column}' follows the exposure time as if it were {what}",
             [form],
@@ -218,7 +218,7 @@ def _exposure_time(sample: Sample, clues: Clues) -> Suspect:
         )
     recipes = [Recipe(name="time", times=Times("time", degree)) for degree in (1, 2)]
     forms = _forms(sample, recipes, {"time": sample.data.time})
-    return Suspect(name, "the counts are not in proportion to the exposure time", forms)
+    return Candidate(name, "the counts are not in proportion to the exposure time", forms)
 
 
 def _power_of_time(sample: Sample) -> float:
@@ -232,8 +232,8 @@ def _power_of_time(sample: Sample) -> float:
 
 
 def _column(
-    sample: Sample, clues: Clues, name: str, values: Array, brightness: Floats
-) -> Suspect | None:
+    sample: Sample, table: TableColumns, name: str, values: Array, brightness: Floats
+) -> Candidate | None:
     is_text = values.dtype.kind == "S"
     known = sample.observed & (values != b"" if is_text else np.abs(values) < 1e100)
     distinct = np.unique(values[known])
@@ -241,7 +241,7 @@ def _column(
         return None
     title, term = f"column {name}", re.sub(r"\W+", "_", name).strip("_")[:40] or "column"
     if FLAGS.search(name) and not is_text and 0 in distinct:
-        return _flags(sample, clues, name, np.where(known, values, 0))
+        return _flags(sample, table, name, np.where(known, values, 0))
     forms = []
     if not is_text:
         values = np.where(known, values, np.median(values[known]))
@@ -260,20 +260,20 @@ def _column(
         grouped = _forms(sample, recipes, {codes_key((name,)): group}, len(distinct))
         if BANDS.search(name):
             grouped = [replace(form, remedy={"fit.by": name}) for form in grouped]
-            return Suspect(title, f"the values of '{name}' do not share one response", grouped)
+            return Candidate(title, f"the values of '{name}' do not share one response", grouped)
         forms += grouped
-    return Suspect(title, f"the response depends on '{name}'", forms, of_a_column=not is_text)
+    return Candidate(title, f"the response depends on '{name}'", forms, of_a_column=not is_text)
 
 
-def _flags(sample: Sample, clues: Clues, name: str, values: Floats) -> Suspect:
+def _flags(sample: Sample, table: TableColumns, name: str, values: Floats) -> Candidate:
     """Leaving rows out is the user's decision: a flag may mark the very edge of the field."""
     flagged = 1.0 * (values != 0)
     quoted = name if name.isidentifier() else f"`{name}`"
-    select = f"({clues.selection}) and {quoted} == 0" if clues.selection else f"{quoted} == 0"
+    select = f"({table.selection}) and {quoted} == 0" if table.selection else f"{quoted} == 0"
     columns = TermColumns(np.array([flagged, flagged * np.log(np.abs(sample.throughput) + 1e-300)]))
     form = Form(columns, 2, {"table.select": select}, has_prior=False)
     advice = f"the rows where '{name}' is set differ from the rest"
-    return Suspect(f"column {name}", advice, [form], automatic=False, adds_modes=False)
+    return Candidate(f"column {name}", advice, [form], automatic=False, adds_modes=False)
 
 
 def _restates(sample: Sample, name: str, values: Floats, brightness: Floats) -> bool:
