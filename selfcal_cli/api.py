@@ -67,6 +67,8 @@ class Calibration:
     """One row: the level and colour slope of the reference magnitudes; empty if there are none."""
     reserve: Table = field(repr=False)
     """The scatter of fitted and reserved sources by rate; empty without `fit.reserve`."""
+    errors: Table = field(repr=False)
+    """by, groups, ratio: the jackknife's error over the formal one, for each kind of unit."""
 
     @property
     def coefficients(self) -> Floats:
@@ -166,6 +168,7 @@ _TABLES = {
     "terms": ("name", "parameters", "edf", "rms"),
     "references": ("level", "level_error", "colour_slope", "colour_slope_error"),
     "reserve": ("rate_low", "rate_high", "fitted", "reserved"),
+    "errors": ("by", "groups", "ratio"),
 }
 
 

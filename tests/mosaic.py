@@ -20,23 +20,44 @@ def on_detectors(x, y):
 class Mosaic:
     """2,000 stars in 40 exposures. Each effect is an rms fraction; colour's is for a magnitude."""
 
-    def __init__(self, seed, *, quadratic=0, ripples=0, colour=0, drift=0, floor=0, stars=2000):
+    def __init__(
+        self,
+        seed,
+        *,
+        quadratic=0,
+        ripples=0,
+        colour=0,
+        drift=0,
+        floor=0,
+        stars=2000,
+        repeats=1,
+        exposures=40,
+        spoil=None,
+    ):
+        """Each pointing is taken `repeats` times. `spoil(rows, rng)` changes the expected counts."""
         self.rng = rng = np.random.default_rng(seed)
         self.gains = rng.normal(1, 0.02, 16)
         self.local = rng.normal(0, quadratic, (16, 3, 3)) * (np.add.outer(range(3), range(3)) <= 2)
         self.ripples, self.phases, self.colour = ripples, rng.uniform(0, 2 * np.pi, 2), colour
         sky = rng.uniform(-2, 2, stars) + 1j * rng.uniform(-2, 2, stars)
-        centres = rng.uniform(-0.8, 0.8, 40) + 1j * rng.uniform(-0.8, 0.8, 40)
-        places = (sky[:, None] - centres) * np.exp(1j * np.radians(rng.uniform(-20, 20, 40)))
+        count = exposures // repeats
+        centres = rng.uniform(-0.8, 0.8, count) + 1j * rng.uniform(-0.8, 0.8, count)
+        places = (sky[:, None] - centres) * np.exp(1j * np.radians(rng.uniform(-20, 20, count)))
+        places = np.tile(places, repeats)
         source, exposure = np.nonzero((np.abs(places.real) < 1) & (np.abs(places.imag) < 1))
         x, y = places[source, exposure].real, places[source, exposure].imag
         depth = np.log10(1 + rng.random(stars) * (10**1.3 - 1)) / 0.26
+        self.rates = 1e6 * 10 ** (-0.4 * depth)
         colours, date = rng.uniform(0, 2, stars)[source], 60000 + exposure / 4
-        expected = (1e6 * 10 ** (-0.4 * depth))[source] * self.response(x, y, colours)
+        expected = self.rates[source] * self.response(x, y, colours)
         expected *= np.exp(drift * (date - date.mean()) / date.std())
-        drawn = rng.poisson(expected * rng.normal(1, floor, len(x)) + 1000)
-        columns = {"source": source, "exposure": exposure, "x": x, "y": y, "counts": drawn - 1000.0}
-        self.table = Table(columns | {"variance": drawn * 1.0, "colour": colours, "mjd": date})
+        rows = Table({"source": source, "exposure": exposure, "x": x, "y": y, "counts": expected})
+        if spoil:
+            spoil(rows, rng)
+        drawn = rng.poisson(rows["counts"] * rng.normal(1, floor, len(x)) + 1000)
+        rows.update({"counts": drawn - 1000.0, "variance": drawn * 1.0})
+        rows.update({"colour": colours, "mjd": date})
+        self.table = rows
 
     def response(self, x, y, colour=1.0):
         detector, u, v = on_detectors(x, y)
@@ -59,6 +80,38 @@ class Mosaic:
         fitted, claimed = result.response(*GRID)
         truth = self.response(*GRID, np.median(self.table["colour"]))
         return np.std(fitted - truth / truth.mean()), np.sqrt(np.mean(claimed**2))
+
+
+def clouds(rows, rng):
+    """A quadratic pattern of 0.5% in each exposure, and a seeing that has no part in it."""
+    x, y, exposure = (rows[name].data for name in ("x", "y", "exposure"))
+    shapes = np.array([x, y, x * y, 1.5 * x * x - 0.5, 1.5 * y * y - 0.5])
+    shapes /= shapes.std(axis=1, keepdims=True) * np.sqrt(len(shapes))
+    count = exposure.max() + 1
+    rows["counts"] *= 1 + (rng.normal(0, 0.005, (5, count))[:, exposure] * shapes).sum(axis=0)
+    rows["seeing"] = rng.normal(1, 0.2, count)[exposure]
+
+
+def flicker(rows, rng):
+    """0.3% for each detector in each exposure."""
+    factors = rng.normal(1, 0.003, (rows["exposure"].max() + 1, 16))
+    rows["counts"] *= factors[rows["exposure"], on_detectors(rows["x"], rows["y"])[0]]
+
+
+def pixel_flat(rows, rng):
+    """0.4% on each of 2,000 x 2,000 pixels."""
+    column, row = ((1000 * (rows[axis].data + 1)).astype(int) for axis in "xy")
+    pixels, index = np.unique(2000 * row + column, return_inverse=True)
+    rows["counts"] *= rng.normal(1, 0.004, len(pixels))[index]
+
+
+# Noise that rows share: the keys of a Mosaic, and of its fit.
+SHARED_NOISE = {
+    "independent": ({}, {}),
+    "clouds": ({"spoil": clouds}, {"zero_points": "exposure"}),
+    "flicker": ({"spoil": flicker}, {}),
+    "pixel flat": ({"spoil": pixel_flat, "repeats": 4, "exposures": 48}, {}),
+}
 
 
 def failed(result):

@@ -75,7 +75,7 @@ class Pulls:
     @cached_property
     def separated(self) -> Bools:
         """Which of those the rows determine, and not a prior."""
-        options = replace(self.options, clip=None, max_iterations=None)
+        options = replace(self.options, clip=None, max_iterations=None, jackknife=False)
         result = fit(self.geometry, options) if options.terms else None
         if not (result and result.minimum):
             return np.ones(len(self._candidates), bool)

@@ -10,7 +10,7 @@ from selfcal_cli.checks.candidates import TableColumns
 from selfcal_cli.checks.check import Check, Remedy
 from selfcal_cli.checks.refining import refined
 from selfcal_cli.checks.running import checked
-from selfcal_cli.checks.sample import Sample
+from selfcal_cli.checks.sample import ROW, Sample
 from selfcal_cli.checks.scatter import Scatter
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.options import FitOptions
@@ -32,6 +32,10 @@ class _Attempt:
     def solved(self) -> bool:
         return self.fit.status == "ok"
 
+    @property
+    def fits(self) -> list[Fit]:
+        return [self.fit]
+
     @cached_property
     def checks(self) -> list[Check]:
         return checked(self.fit, Scatter.of(self.fit), _table_columns).checks if self.solved else []
@@ -39,13 +43,14 @@ class _Attempt:
 
 def refined_fit(data: Observations, options: FitOptions, design: Design) -> tuple[Fit, list[str]]:
     """The fit that `refine` arrives at, and the names of the checks that it mended."""
+    data = replace(data, columns=data.columns | {ROW: np.arange(len(data))})
 
     def mended(attempt: _Attempt, remedy: Remedy) -> _Attempt | None:
         changed = _with(attempt.fit.options, remedy, design)
         return _Attempt(fit(data, changed)) if changed else None
 
     best, followed = refined(_Attempt(fit(data, options)), mended)
-    return best.fit, [check.name for check in followed]
+    return best.fit, [step.check.name for step in followed]
 
 
 def _table_columns(sample: Sample) -> TableColumns:
@@ -65,6 +70,8 @@ def _with(options: FitOptions, remedy: Remedy, design: Design) -> FitOptions | N
             options = replace(options, terms=tuple(terms.values()))
         elif name == "degree":
             options = replace(options, basis=Basis(options.basis.name, value))
+        elif name == "errors":
+            options = replace(options, jackknife=True)
         elif name in _PLAIN_KEYS:
             change: dict[str, Any] = {name: bool(value) if name == "zero_points" else value}
             options = replace(options, **change)

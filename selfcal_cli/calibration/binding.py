@@ -12,6 +12,9 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints, Rows, encoded
 from selfcal_cli.model.composed import TAIL, Composed, Recipe
+from selfcal_cli.model.units import EXPOSURE, SOURCE
+from selfcal_cli.scenario import fitting
+from selfcal_cli.scenario.model_keys import Fit
 
 SAMPLE_ROWS = 1_000_000  # from which a median is taken
 
@@ -81,6 +84,25 @@ def bound(
                 )
         terms.append(Composed(recipe, frame, groups))
     return tuple(terms), groupings
+
+
+def unit_groupings(section: Fit, catalogue: Catalogue, group: int) -> dict[str, Grouping | None]:
+    """The kinds of unit that may share their noise. Sources need no grouping, as they have ids.
+
+    In a table without exposures, the groups of the zero points stand for them.
+    """
+    chosen = fitting.chosen_units(section)
+    found: dict[str, Grouping | None] = {}
+    for unit in chosen or (SOURCE, EXPOSURE):
+        names = [unit]
+        if unit == EXPOSURE and EXPOSURE not in catalogue.names:
+            names = [name for name in fitting.names(section.zero_points) if name != "detector"]
+        if unit == SOURCE:
+            found[unit] = None
+        elif names:
+            columns = dict(_labelled(catalogue, name) for name in names)
+            found[unit] = Grouping.of(catalogue, columns, group)[0]
+    return found
 
 
 def ranges(terms: Sequence[Composed], catalogue: Catalogue) -> dict[str, list[float]]:

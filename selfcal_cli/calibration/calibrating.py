@@ -7,7 +7,7 @@ import numpy as np
 
 from selfcal_cli import limits
 from selfcal_cli.calibration import selection
-from selfcal_cli.calibration.binding import Grouping, bound
+from selfcal_cli.calibration.binding import Grouping, bound, unit_groupings
 from selfcal_cli.calibration.groups import GroupFit
 from selfcal_cli.calibration.reading import Input, read_options_of
 from selfcal_cli.calibration.references import References, fitted_references, without_references
@@ -16,7 +16,7 @@ from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.catalogue.reasons import CODE, tally
 from selfcal_cli.checks.check import Check, Remedy
-from selfcal_cli.checks.refining import refined
+from selfcal_cli.checks.refining import Step, refined
 from selfcal_cli.columns.roles import UNCERTAINTIES, measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.inference.fitting import fit
@@ -41,11 +41,15 @@ class Calibrated:
     source: Source
     catalogue: Catalogue
     groups: list[GroupFit]
-    followed: list[Check] = field(default_factory=list)
+    followed: list[Step] = field(default_factory=list)
 
     @property
     def solved(self) -> bool:
         return all(group.fit.status == "ok" for group in self.groups)
+
+    @property
+    def fits(self) -> list[Fit]:
+        return [group.fit for group in self.groups]
 
     @property
     def checks(self) -> list[Check]:
@@ -66,7 +70,10 @@ class Calibrated:
         return found + [text for group in self.groups for text in failures(group)]
 
     def notes(self) -> list[str]:
-        steps = [f"refine: {c.name}, so {' '.join(settings(c.remedy))}" for c in self.followed]
+        steps = []
+        for step in self.followed:
+            text = f"refine: {step.check.name}, so {' '.join(settings(step.check.remedy))}"
+            steps.append(f"{text}; {step.gain}" if step.gain else text)
         return self.catalogue.notes + steps + [text for g in self.groups for text in g.notes()]
 
 
@@ -114,6 +121,7 @@ def _fitted(given: Input, source: Source, catalogue: Catalogue) -> Calibrated:
         numbers=tuple(dict.fromkeys(t.recipe.times.column for t in terms if t.recipe.times)),
         groupings=groupings,
         zero_points=None,
+        units={},
         references=references,
         reserve=section.reserve,
         seed=scenario.seed,
@@ -161,6 +169,9 @@ def _group_fit(
                 "name the column that tells the exposures apart"
             )
         chosen = replace(chosen, zero_points=grouping)
+    if section.checks or options.jackknife:
+        chosen = replace(chosen, units=unit_groupings(section, catalogue, chosen.group))
+        options = replace(options, units=tuple(chosen.units))
     lone, unlinked = [np.empty(0, int)], [np.empty(0, int)]
 
     def solved(parts: Partitioned[Observations]) -> Fit:

@@ -12,7 +12,9 @@ from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.catalogue.partition import Partition
 from selfcal_cli.checks import scatter
 from selfcal_cli.checks.candidates import TableColumns
-from selfcal_cli.checks.running import POOR_P_VALUE, Checked, checked
+from selfcal_cli.checks.error_bars import jackknife_warnings
+from selfcal_cli.checks.overall import POOR_P_VALUE, chi2_in_words, not_positive
+from selfcal_cli.checks.running import Checked, checked
 from selfcal_cli.checks.sample import ROW, Sample
 from selfcal_cli.columns.roles import USUAL, measurement
 from selfcal_cli.errors import listing
@@ -24,7 +26,7 @@ from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints, Row, from_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.results.rows import WHOLE_FIT, fit_tables, rate_table, zero_point_table
+from selfcal_cli.results.rows import WHOLE_FIT, fit_tables, rate_table, unit_table, zero_point_table
 from selfcal_cli.scenario.schema import Scenario
 
 MUCH_CLIPPED = 0.1
@@ -141,6 +143,8 @@ class GroupFit:
         if self.references:
             scale = {"realization": self.index} | self.references.fitted(result)
             yield "references", from_rows([scale])
+        if result.minimum and result.options.units:
+            yield "errors", unit_table(self.index, result)
         if self.scenario.fit.reserve and (reserve := self._reserve()):
             yield "reserve", from_rows(reserve)
 
@@ -184,16 +188,20 @@ class GroupFit:
         result, frame, options = self.fit, self.catalogue.frame, self.fit.options
         if self.chi2_is_poor and not self.checked:
             yield (
-                f"poor chi2: chi2/Ndof is {result.chi2 / result.ndof:.3g}, so the errors are "
+                f"poor chi2: {chi2_in_words(result)}, so the errors are "
                 "understated or the model is incomplete, and the reported errors are too small; "
                 "fit.checks: true looks for the cause"
             )
         elif result.p_value > 1 - POOR_P_VALUE:
             yield (
-                f"chi2/Ndof is only {result.chi2 / result.ndof:.3g}: the errors seem overstated; "
+                f"{chi2_in_words(result).replace(' is ', ' is only ')}: the errors seem overstated; "
                 "check the error column's unit and fit.error_floor"
             )
         yield from diagnosis.doubts(result)
+        if not self.checked and (lowest := diagnosis.lowest_response(result)) <= 0:
+            yield not_positive(lowest)
+        if options.jackknife:
+            yield from jackknife_warnings(result.unit_errors)
         if options.fits_gains and options.reference != frame.reference:
             yield f"the gains are relative to detector {frame.names[options.reference]} instead"
         used, _, clipped, _ = self._counts

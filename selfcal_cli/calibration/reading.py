@@ -13,6 +13,7 @@ from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import readers
+from selfcal_cli.model.units import SOURCE
 from selfcal_cli.results.rows import detector_table
 from selfcal_cli.results.store import Writer
 from selfcal_cli.scenario import build, fitting
@@ -101,6 +102,9 @@ def read_options_of(scenario: Scenario) -> ReadOptions:
         labels[section.by] = "fit.by"
     if section.rates_per:
         labels[section.rates_per] = "fit.rates_per"
+    for unit in fitting.chosen_units(section):
+        if unit not in (SOURCE, "detector"):
+            labels[unit] = "fit.errors.by"
     numbers = {}
     recipes = fitting.recipes(section.terms)
     for recipe in recipes:

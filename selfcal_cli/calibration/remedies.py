@@ -28,11 +28,15 @@ def check_rows(group: GroupFit) -> list[Row]:
 
 
 def failures(group: GroupFit) -> list[str]:
-    """A warning for each, the largest first, with a line to paste."""
+    """A warning for each, in the order in which to mend them, with a line to paste."""
     found = []
     for check in group.checked.checks if group.checked else ():
         if not check.passed:
-            size = "" if check.name == "amplification" else f" ({100 * check.size:.2g}%)"
+            size = (
+                ""
+                if check.name in ("amplification", "positive response")
+                else f" ({100 * check.size:.2g}%)"
+            )
             line = " ".join(f"--set {shlex.quote(text)}" for text in settings(check.remedy))
             text = f"check failed: {check.name}{size}: {check.advice}"
             found.append(group.about(f"{text}\n    {line}" if line else text))

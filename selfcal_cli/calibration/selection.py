@@ -12,7 +12,7 @@ from selfcal_cli.checks.sample import ROW
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
-from selfcal_cli.model import labels
+from selfcal_cli.model import labels, units
 from selfcal_cli.model.arrays import Bools, Floats, Ints, taken
 from selfcal_cli.model.composed import codes_key
 from selfcal_cli.model.flat import hull
@@ -32,6 +32,7 @@ class Selection:
     numbers: tuple[str, ...]
     groupings: dict[tuple[str, ...], Grouping]
     zero_points: Grouping | None
+    units: dict[str, Grouping | None]
     references: References | None
     reserve: float
     seed: int
@@ -43,6 +44,12 @@ def selected(part: Partition, selection: Selection) -> Observations:
         rows = taken(rows, ~np.isin(rows["row"], selection.left_out))
     columns = {name: rows[number_key(name)] for name in selection.numbers} | {ROW: rows["row"]}
     columns |= {codes_key(per): own.index(rows) for per, own in selection.groupings.items()}
+    for unit, grouping in selection.units.items():
+        if grouping:
+            ranks = units.ranks_of_codes(grouping.index(rows), len(grouping.present))
+        else:
+            ranks = units.ranks_of_ids(part.ids)[rows["source"]]
+        columns[units.unit_key(unit)] = ranks
     held_out = None
     if selection.reserve:
         reserved = labels.scrambled(part.ids, selection.seed) < selection.reserve
@@ -57,7 +64,7 @@ def selected(part: Partition, selection: Selection) -> Observations:
 def within(result: Fit, low: float, high: float, *, as_counts: bool) -> Partitioned[Observations]:
     """A fit's observations, with the sources whose fitted level is out of range set held_out."""
     assert result.minimum
-    arguments = (result.weights.parts, result.minimum.point.predictions, result.uncertainty.scale)
+    arguments = (result.weights.parts, result.minimum.point.predictions, result.scale)
     return result.problem.parts.derive(_within, *arguments, low, high, as_counts)
 
 

@@ -12,8 +12,9 @@ from selfcal_cli.calibration.calibrating import Calibrated, calibrate
 from selfcal_cli.calibration.groups import GroupFit
 from selfcal_cli.calibration.reading import Input, describe_input
 from selfcal_cli.calibration.residuals import observation_tables
+from selfcal_cli.calibration.verdict import verdict
 from selfcal_cli.catalogue.build import with_progress
-from selfcal_cli.errors import InputError, listing
+from selfcal_cli.errors import InputError
 from selfcal_cli.execution import output
 from selfcal_cli.execution.output import Findings, Target
 from selfcal_cli.execution.progress import stages
@@ -76,7 +77,7 @@ def fit_tables(
             _write(writer, calibrated, stage, full_covariance=full_covariance)
             if source.checked().fit.refine:
                 writer.describe(refined=_as_written(calibrated.source))
-            _findings(writer, calibrated).write(writer)
+            _findings(writer, calibrated, refined=source.checked().fit.refine).write(writer)
 
 
 def _unpacked_size(path: Path) -> int:
@@ -129,7 +130,7 @@ def _weak_mode_image(group: GroupFit) -> Array:
     return image.reshape(1, MODE_PIXELS, MODE_PIXELS)
 
 
-def _findings(writer: Writer, calibrated: Calibrated) -> Findings:
+def _findings(writer: Writer, calibrated: Calibrated, *, refined: bool) -> Findings:
     groups = calibrated.groups
     columns = fit_columns(range(len(groups)), [Totals.of([group.fit]) for group in groups])
     columns |= {
@@ -144,27 +145,9 @@ def _findings(writer: Writer, calibrated: Calibrated) -> Findings:
     writer.put("fits", fits)
     return Findings(
         summary=[{k: v for k, v in row.items() if k != "realization"} for row in to_rows(fits)],
-        verdict=_verdict(calibrated),
+        verdict=verdict(calibrated, refined=refined),
         passed=calibrated.solved,
         problems=[text for group in groups for text in group.problems()],
         warnings=calibrated.warnings(),
         notes=calibrated.notes(),
     )
-
-
-def _verdict(calibrated: Calibrated) -> str:
-    groups, checks = calibrated.groups, calibrated.checks
-    failed = [check.name for check in checks if not check.passed]
-    doubts = f"{len(failed)} of {len(checks)} checks failed ({listing(dict.fromkeys(failed), 5)})"
-    if len(groups) > 1:
-        good = f"{sum(group.fit.status == 'ok' for group in groups)} of {len(groups)} fits"
-        return f"{good} have a solution, but {doubts}." if failed else f"{good} are ok."
-    result = groups[0].fit
-    if not calibrated.solved:
-        return f"The fit is {result.status.replace('_', ' ')}: it gives no response."
-    poor = ", which is a poor chi2" if groups[0].chi2_is_poor else ""
-    chi2 = f"chi2 = {result.chi2:.2f} for Ndof = {result.ndof}{poor}."
-    if failed:
-        return f"The fit is in doubt: {doubts}.\nIt has {chi2}"
-    passed = f" All {len(checks)} checks pass." if checks else ""
-    return f"The fit is ok: {chi2}{passed}"

@@ -22,7 +22,7 @@ from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import Priors
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.survey.observing import Design, Stream, generator
+from selfcal_cli.survey.observing import Design, Stream, generator, shared_noise
 
 FLOOR_ROUNDS = 6
 FLOOR_SETTLED = 0.01  # of Ndof: how close a raised floor must bring chi2
@@ -134,6 +134,8 @@ class Forecaster:
             rng = generator(design.seed, Stream.ZERO_POINTS, realization)
             offsets = rng.normal(0, design.noise.zero_point_scatter, design.exposures)
             residuals += self._model * offsets[data.group]
+        if design.noise.terms:
+            residuals += self._model * shared_noise(design, data, realization)
         residuals -= self._direction * data.per_row(data.source_sums(self._direction * residuals))
         descent, push = np.zeros(layout.size), self._model * residuals
         for block, columns in zip(data.blocks, self._columns, strict=True):

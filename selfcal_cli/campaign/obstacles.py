@@ -20,7 +20,9 @@ PROBES = 5  # noise-free realizations
 def noise_free_fits(cell: Cell, realization: int = 0) -> list[Fit]:
     """One, or one for each wavelength."""
     # Both solvers find the same minimum, and there are no outliers to clip or scatter to measure.
-    options = replace(cell.options, solver="newton", max_iterations=None, clip=None)
+    options = replace(
+        cell.options, solver="newton", max_iterations=None, clip=None, jackknife=False
+    )
     if options.error_floor == "auto":
         options = replace(options, error_floor=cell.design.noise.floor)
     data = noise_free(cell.design, realization).observations

@@ -8,7 +8,7 @@ from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Array, Rows, records
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.results import rows
-from selfcal_cli.survey.observing import Design, Survey, columns_at, columns_of
+from selfcal_cli.survey.observing import Design, Survey, columns_at, columns_of, unit_columns
 
 CATALOGS = ("sources", "exposures", "observations")
 _MEASURED = ("detector", "x", "y", "time", "counts", "variance")
@@ -45,6 +45,7 @@ def stored_observations(table: Array, design: Design, realization: int) -> Obser
     source, own = source[order], own[order]
     names = design.columns | ({"wavelength"} if design.spectra else set())
     columns = columns_at(design, realization, names, source, own["exposure"])
+    columns |= unit_columns(design, source, own["exposure"])
     measured = {name: own[name].copy() for name in _MEASURED}
     return Observations(source, own["exposure"].copy(), **measured, columns=columns)
 

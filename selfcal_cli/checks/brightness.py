@@ -30,7 +30,7 @@ def levels_of(data: Observations, rates: Floats, *, as_counts: bool) -> Floats:
 
 def candidate(sample: Sample, table: TableColumns) -> Candidate:
     data = sample.data
-    rates = sample.rates * sample.fit.uncertainty.scale
+    rates = sample.rates * sample.fit.scale
     levels = levels_of(data, rates, as_counts=table.measurement[0] == "counts")
     rank = ranks_of(data.per_row(levels))
     if not np.ptp(rank):
@@ -39,7 +39,7 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     faint, bright = np.maximum(1 - rank / FAINT, 0), np.maximum(1 - (1 - rank) / BRIGHT, 0)
 
     # How much steeper each source finds the flat than the fit does, as a fraction of it.
-    lever = sample.within_sources(pattern)
+    lever = sample.without_rates(sample.model * sample.observed * pattern)
     pulls, information = lever * sample.residuals, lever**2
     centred = rank - rank @ information / max(information.sum(), 1e-300)
     is_faint = centred @ pulls > 0
@@ -50,11 +50,13 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     else:
         level = float(f"{level:.3g}")
     remedy = {f"fit.sources.{'faintest' if is_faint else 'brightest'}": level}
-    advice = (
-        "faint sources find a shallower flat than the rest, as under a detection limit"
-        if is_faint
-        else "bright sources find a shallower flat than the rest, as if they saturate"
+    end, cause = (
+        ("faint", "as under a detection limit") if is_faint else ("bright", "as if they saturate")
     )
+    options = sample.fit.options
+    has_flat = options.basis.degree or options.terms
+    finds = "find a shallower flat" if has_flat else "follow the changes of throughput less"
+    advice = f"{end} sources {finds} than the rest, {cause}"
     shapes = Basis("legendre", 2).terms(data.x, data.y)[1:]
     values = [ramp * pattern[None] for ramp in (faint, bright, rank)] + [rank * shapes]
     forms = [Form(TermColumns(each), len(each), remedy, has_prior=False) for each in values]

@@ -10,7 +10,8 @@ import numpy as np
 from selfcal_cli import limits
 from selfcal_cli.checks.check import Remedy
 from selfcal_cli.checks.sample import Sample
-from selfcal_cli.model.arrays import Array, Floats
+from selfcal_cli.checks.trial import Trial
+from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.composed import Composed, Recipe, Times, codes_key
 from selfcal_cli.model.terms import Places, TermColumns
@@ -61,6 +62,7 @@ class Candidate:
     automatic: bool = True
     of_a_column: bool = False  # of numbers, which may restate the measurement or the position
     adds_modes: bool = True  # its remedy gives the model more freedom
+    comes_first: bool = False  # nothing else can be judged until it is mended
 
 
 def candidates(sample: Sample, table: TableColumns) -> Iterator[Candidate]:
@@ -199,7 +201,8 @@ def _exposure_time(sample: Sample, table: TableColumns) -> Candidate:
     """A whole power of the time means that the measurement is not what it was taken for."""
     name, (role, column) = "exposure time", table.measurement
     # The response may have taken up some of a small effect, and clipping some of a large one.
-    powers = (sample.slope(np.log(sample.data.time)), _power_of_time(sample))
+    columns = TermColumns(np.log(sample.data.time)[None])
+    powers = (Trial(sample, sample.design(columns, 1)).coefficients[0], _power_of_time(sample))
     power = min(powers, key=lambda each: abs(abs(each) - 1))
     remedy: Remedy = {}
     if role == "magnitude" and abs(abs(power) - 1) < 0.3:
@@ -209,12 +212,13 @@ def _exposure_time(sample: Sample, table: TableColumns) -> Candidate:
         remedy = {f"table.columns.{other}": column, f"table.columns.{role}": None}
     if remedy:
         what = "a total over the exposure" if power > 0 else "a rate, already divided by the time"
-        form = Form(TermColumns(np.log(sample.data.time)[None]), 1, remedy, has_prior=False)
+        form = Form(columns, 1, remedy, has_prior=False)
         return Candidate(
             name,
             f"'{column}' follows the exposure time as if it were {what}",
             [form],
             adds_modes=False,
+            comes_first=True,
         )
     recipes = [Recipe(name="time", times=Times("time", degree)) for degree in (1, 2)]
     forms = _forms(sample, recipes, {"time": sample.data.time})
@@ -261,8 +265,17 @@ def _column(
         if BANDS.search(name):
             grouped = [replace(form, remedy={"fit.by": name}) for form in grouped]
             return Candidate(title, f"the values of '{name}' do not share one response", grouped)
-        forms += grouped
+        if _spans_exposures(group, table.exposure):
+            forms += grouped
     return Candidate(title, f"the response depends on '{name}'", forms, of_a_column=not is_text)
+
+
+def _spans_exposures(group: Ints, exposure: Array | None) -> bool:
+    """Whether a column's groups are more than other names for the exposures."""
+    if exposure is None:
+        return True
+    pairs = np.unique(exposure.astype(np.int64) * (group.max() + 2) + group)
+    return len(pairs) >= 2 * len(np.unique(group))
 
 
 def _flags(sample: Sample, table: TableColumns, name: str, values: Floats) -> Candidate:

@@ -7,6 +7,8 @@ import numpy as np
 
 FALSE_ALARMS = 0.01  # of sound tables, over all their checks together
 
+ERROR_BARS = "error bars"  # the check that is mended last, once the model is settled
+
 Remedy = dict[str, Any]  # scenario keys and their values; a term is given as its Recipe
 
 
@@ -22,3 +24,14 @@ class Check:
     advice: str = ""
     merit: float = 0.0  # what the remedy gains, less its parameters' price, as a squared size
     automatic: bool = True  # whether `refine` may follow the remedy unasked
+
+    @property
+    def can_be_refined(self) -> bool:
+        return not self.passed and self.automatic and bool(self.remedy)
+
+    @property
+    def priority(self) -> tuple[bool, bool, bool, float, float]:
+        """The order in which `refine` takes the failures; then the others, the largest first."""
+        is_last, size = self.name == ERROR_BARS, float(np.nan_to_num(self.size))
+        merit = self.merit if self.can_be_refined else 0.0
+        return self.passed, not self.can_be_refined, is_last, -merit, -size

@@ -1,12 +1,17 @@
 """Following the remedies until the checks pass."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-from selfcal_cli.checks.check import Check, Remedy
+from selfcal_cli.checks.check import ERROR_BARS, Check, Remedy
+from selfcal_cli.checks.prediction import Gain, prediction_gain
+from selfcal_cli.inference.outcome import Fit
 
-MAX_STEPS = 12  # fits tried
+MAX_STEPS = 12  # models tried
 HELPS = 0.9  # of a failure's size: what a remedy must at least bring it down to
+# These mend the rows' weights, or which rows count, and need not improve the predictions.
+WEIGHTING_KEYS = ("fit.error_floor", "fit.clip", "fit.sources")
 
 
 class Attempt(Protocol):
@@ -16,40 +21,68 @@ class Attempt(Protocol):
     def solved(self) -> bool: ...
 
     @property
+    def fits(self) -> list[Fit]: ...
+
+    @property
     def checks(self) -> list[Check]: ...
+
+
+@dataclass(frozen=True)
+class Step:
+    """A failure whose remedy was followed."""
+
+    check: Check
+    gain: Gain | None
 
 
 A = TypeVar("A", bound=Attempt)
 
 
-def refined(best: A, mended: Callable[[A, Remedy], A | None]) -> tuple[A, list[Check]]:
-    """The last attempt that helped, and the failures whose remedies led there.
+def refined(best: A, mended: Callable[[A, Remedy], A | None]) -> tuple[A, list[Step]]:
+    """The last attempt that helped, and the steps that led there.
 
     `mended` fits again with a remedy, or gives None if that cannot be done.
     """
-    followed: list[Check] = []
+    steps: list[Step] = []
     tried: list[Remedy] = []
     while best.solved and len(tried) < MAX_STEPS:
-        failures = [c for c in best.checks if not c.passed and c.automatic and c.remedy]
+        failures = [c for c in best.checks if c.can_be_refined and c.name != ERROR_BARS]
         failures = [check for check in failures if check.remedy not in tried]
         if not failures:
             break
-        largest = max(failures, key=lambda check: check.merit)
-        tried.append(largest.remedy)
-        attempt = mended(best, largest.remedy)
-        if attempt and _helps(largest, best, attempt):
-            best = attempt
-            followed.append(largest)
-    return best, followed
+        failure = min(failures, key=lambda check: check.priority)
+        tried.append(failure.remedy)
+        attempt = mended(best, failure.remedy)
+        if attempt and _mends(failure, best, attempt):
+            gain = prediction_gain(best.fits, attempt.fits)
+            if _predicts_better(failure, gain):
+                best = attempt
+                steps.append(Step(failure, gain))
+    failure_of_errors = next(
+        (c for c in best.checks if c.can_be_refined and c.name == ERROR_BARS), None
+    )
+    if failure_of_errors and (attempt := mended(best, failure_of_errors.remedy)):
+        return attempt, [*steps, Step(failure_of_errors, None)]
+    return best, steps
 
 
-def _helps(failure: Check, before: Attempt, after: Attempt) -> bool:
+def _predicts_better(failure: Check, gain: Gain | None) -> bool:
+    """By more than the error of the gain. New weights need only not be worse by as much."""
+    if gain is None:
+        return True
+    is_weighting = all(key.startswith(WEIGHTING_KEYS) for key in failure.remedy)
+    return gain.before - gain.after > (-2 * gain.error if is_weighting else gain.error)
+
+
+def _mends(failure: Check, before: Attempt, after: Attempt) -> bool:
+    """Whether the failure is gone or smaller, and no mode has become weak."""
+
     def failed(attempt: Attempt, name: str) -> list[Check]:
         return [check for check in attempt.checks if check.name == name and not check.passed]
 
-    if not after.solved or len(failed(after, "amplification")) > len(
-        failed(before, "amplification")
-    ):
+    if not after.solved:
+        return False
+    if len(failed(after, "amplification")) > len(failed(before, "amplification")):
         return False
     left = failed(after, failure.name)
     if len(left) < len(failed(before, failure.name)):

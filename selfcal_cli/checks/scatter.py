@@ -67,7 +67,7 @@ def by_brightness(result: Fit, marked: str) -> dict[int, Floats]:
     arguments = (
         result.weights.parts,
         result.minimum.point.predictions,
-        result.uncertainty.scale,
+        result.scale,
         marked,
     )
     for found in result.problem.parts.map(_binned, *arguments):

@@ -18,7 +18,7 @@ from selfcal_cli.results.store import Result
 from selfcal_cli.scenario.parsing import dump
 from selfcal_cli.version import __version__
 
-_DETAILS = ("terms", "references", "reserve")
+_DETAILS = ("terms", "references", "reserve", "errors")
 
 
 def tell(kind: str, messages: Iterable[str]) -> None:

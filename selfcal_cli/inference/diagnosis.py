@@ -66,13 +66,14 @@ def doubts(result: Fit) -> list[str]:
             f"{movement.motion / 2:.1%} of the field (rms), so any drift in time can pass for a "
             "large false gradient; add exposures with larger dithers or rolls"
         )
-    lowest = min(parts.map(_lowest, result.weights.parts, result.minimum.point.predictions))
-    if lowest <= 0:
-        found.append(
-            f"the response is not positive everywhere (down to {lowest:.3g} where sources "
-            "fall); lower fit.degree, or set fit.clip and fit.error_floor"
-        )
     return found
+
+
+def lowest_response(result: Fit) -> float:
+    """Over the rows that are used."""
+    assert result.minimum
+    arguments = (result.weights.parts, result.minimum.point.predictions)
+    return min(result.problem.parts.map(_lowest, *arguments))
 
 
 def _lowest(data: Observations, weighting: Weighting, prediction: Prediction) -> float:

@@ -47,8 +47,6 @@ class Elimination:
         """R with R R' = Z^-1: exactly, or on average if its columns are random draws."""
         return self._factor.root()
 
-    def variances(self, covariance: Floats, weights: Floats) -> Floats:
-        """Of each zero point's logarithm less the weighted sum of them all."""
-        following = self.following - weights @ self.following
-        inherited = np.einsum("zp,zp->z", following @ covariance, following)
-        return np.asarray(inherited + self._factor.variances(self.root, weights))
+    def variances(self, weights: Floats) -> Floats:
+        """Under Z^-1, of each zero point's logarithm less the weighted sum of them all."""
+        return self._factor.variances(self.root, weights)

@@ -5,6 +5,8 @@ follows the parameters, by dr = -B dp / sqrt(D). If the response is divided by S
 multiplied by S, which adds r d(ln S). So
 
     Var[r] = (1 + Var[(B - r sqrt(D) grad ln S) dp]) / D.
+
+If the rows have a fractional scatter f that their weights lack, that adds (f r)^2 sum e^4.
 """
 
 from collections.abc import Iterator
@@ -16,7 +18,7 @@ from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.matrices import as_array
 from selfcal_cli.inference.normal import BlockDerivatives, derivatives
 from selfcal_cli.inference.problem import Prediction
-from selfcal_cli.inference.uncertainty import Uncertainty
+from selfcal_cli.inference.reported import ReportedErrors
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.observations import Observations
@@ -38,7 +40,8 @@ def rates(
     prediction: Prediction,
     at_curvature: Prediction,
     layout: Layout,
-    uncertainty: Uncertainty,
+    errors: ReportedErrors,
+    scale: float,
     only_block: BlockDerivatives | None,
 ) -> Rates:
     """On the scale that is reported. `at_curvature` is where the covariance was computed."""
@@ -48,16 +51,21 @@ def rates(
     for block, (dense, zero_points) in zip(data.blocks, blocks, strict=True):
         for start in range(0, len(block.visits), step):
             some = slice(start, start + step)
-            inherited[block.sources][some] = uncertainty.variances(
+            inherited[block.sources][some] = errors.variances(
                 [each.b[some] for each in dense],
                 zero_points.b[some] if zero_points else None,
                 signal[block.sources][some],
             )
     values, scatter = mean_rates(data, weighting, prediction)
     variances = (1 + inherited) / at_curvature.information
+    if errors.rate_scatter:
+        shares = at_curvature.linearised(data, weighting).direction ** 2
+        variances += (errors.rate_scatter * values) ** 2 * data.source_sums(
+            data.observed() * shares**2
+        )
     if scatter is not None:
         variances = np.where(weighting.variable, scatter, variances)
-    return Rates(values * uncertainty.scale, np.sqrt(variances) * uncertainty.scale)
+    return Rates(values * scale, np.sqrt(variances) * scale)
 
 
 def _derivatives(
@@ -85,11 +93,11 @@ def mean_rates(
 
 def gradients(
     data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
-) -> tuple[Floats, Floats]:
-    """dr / dp as a dense matrix [sources, parameters], and each rate's own variance."""
+) -> Floats:
+    """dr / dp as a dense matrix [sources, parameters]."""
     blocks = _derivatives(data, weighting, prediction, layout)
     b = np.empty((len(data.visits), layout.size))
     for block, (dense, zero_points) in zip(data.blocks, blocks, strict=True):
         ranges = [*dense, zero_points] if zero_points else dense
         b[block.sources] = np.hstack([as_array(each.b) for each in ranges])
-    return -b / np.sqrt(prediction.information)[:, None], 1 / prediction.information
+    return np.asarray(-b / np.sqrt(prediction.information)[:, None])

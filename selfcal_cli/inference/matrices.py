@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 from scipy.sparse import csr_array
 
 from selfcal_cli.model.arrays import Floats, Ints
@@ -75,6 +75,20 @@ def independent(matrix: Floats, tolerance: float) -> tuple[Ints, Floats]:
         return np.empty(0, int), np.empty((0, 0))
     upper, order, rank, _ = lapack.dpstrf(matrix.T, tol=tolerance, overwrite_a=True)
     return order[:rank] - 1, np.asfortranarray(upper[:rank, :rank])
+
+
+def solve_transposed(upper: Floats, values: Floats) -> Floats:
+    """U^-T values."""
+    if not len(upper):
+        return values
+    return np.asarray(solve_triangular(upper, values, "T", check_finite=False))
+
+
+def solve_upper(upper: Floats, values: Floats) -> Floats:
+    """U^-1 values."""
+    if not len(upper):
+        return values
+    return np.asarray(solve_triangular(upper, values, check_finite=False))
 
 
 def schur_complement(matrix: Floats, own: Ints, others: Ints) -> Floats:

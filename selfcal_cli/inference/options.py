@@ -37,6 +37,9 @@ class FitOptions:
     zero_point_prior: float | None = None
     error_floor: float | Literal["auto"] = 0.0
     clip: float | None = None
+    jackknife: bool = False  # whether its errors are the ones to report
+    units: tuple[str, ...] = ()  # what the jackknife leaves out, and the checks
+    jackknife_groups: int = 20
 
     @property
     def detectors(self) -> int:

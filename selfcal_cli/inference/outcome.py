@@ -10,12 +10,13 @@ from scipy.special import chdtrc
 
 from selfcal_cli.inference import estimates
 from selfcal_cli.inference.estimates import Rates
+from selfcal_cli.inference.jackknife import UnitErrors, jackknife
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import FIRST_SIZE
 from selfcal_cli.inference.problem import Point, Prediction, Problem
+from selfcal_cli.inference.reported import ReportedErrors, ZeroPointErrors
 from selfcal_cli.inference.robust import Weights
 from selfcal_cli.inference.solvers import Curvature
-from selfcal_cli.inference.uncertainty import Uncertainty
 from selfcal_cli.model.arrays import Floats, Ints, Row
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.fitted import FittedResponse, FittedTerm
@@ -23,6 +24,8 @@ from selfcal_cli.model.observations import Observations
 from selfcal_cli.storage.partitions import Partitioned
 
 Status = Literal["ok", "unconstrained", "not_converged"]
+# Beyond either, a jackknife that only serves a check is taken to first order.
+MANY_ROWS, MANY_PARAMETERS = 150_000, 2_000
 
 
 def understatement(chi2: float, ndof: float) -> float:
@@ -74,13 +77,27 @@ class Fit:
 
     @cached_property
     def response_error(self) -> float:
-        """Relative and rms, where the sources fall, and scaled up if they scatter too much."""
+        """Relative and rms, where the sources fall.
+
+        It is no less than the formal one would be, were the errors scaled to the real scatter.
+        """
         if not self.minimum:
             return np.nan
-        curvature = self.minimum.curvature
+        scaled = self.formal_response_error * understatement(self.chi2, self.ndof)
+        return (
+            max(scaled, self._rms_error(self.errors.covariance))
+            if self.options.jackknife
+            else scaled
+        )
+
+    @cached_property
+    def formal_response_error(self) -> float:
+        return self._rms_error(self.minimum.curvature.covariance) if self.minimum else np.nan
+
+    def _rms_error(self, covariance: Floats) -> float:
+        assert self.minimum
         centre = self._level[1] if self.options.level else None
-        error = curvature.system.response_error(curvature.covariance, centre)
-        return error * understatement(self.chi2, self.ndof)
+        return self.minimum.curvature.system.response_error(covariance, centre)
 
     @cached_property
     def parameters(self) -> Floats:
@@ -135,7 +152,7 @@ class Fit:
     def response(self) -> FittedResponse:
         layout, jacobian = self.problem.layout, self._reported
         if self.minimum:
-            covariance = self.minimum.curvature.covariance
+            covariance = self.errors.covariance
         else:
             covariance = np.broadcast_to(np.nan, (layout.dense,) * 2)
         across = jacobian @ covariance
@@ -161,7 +178,7 @@ class Fit:
     def priors_share(self) -> Floats:
         """Of the variance of each of the response's parameters, the part that the priors set."""
         assert self.minimum
-        covariance, variances = self.minimum.curvature.covariance, self.response.joint.diagonal()
+        covariance, variances = self.errors.formal, self.response.joint.diagonal()
         rows = np.vstack([self._reported @ covariance, covariance[self._term_parameters]])
         from_priors = rows**2 @ self.problem.priors.precision[: len(covariance)]
         held = variances <= 1e-9 * np.median(variances)  # an absorbed level
@@ -196,28 +213,55 @@ class Fit:
         return weights
 
     @cached_property
-    def uncertainty(self) -> Uncertainty:
-        """With the scale that the rates are reported on."""
+    def scale(self) -> float:
+        """What the solver's rates are multiplied by, to be reported."""
+        level = self._level[0] if self.options.level else 1.0
+        return level * math.exp(self._centring @ self.parameters[self.problem.layout.dense :])
+
+    @cached_property
+    def unit_errors(self) -> list[UnitErrors]:
+        """What the jackknife finds for each kind of unit."""
+        assert self.minimum
+        used, size = self.weights.used_rows, self.problem.layout.dense
+        is_large = used.rows > MANY_ROWS or size > MANY_PARAMETERS
+        return jackknife(
+            self.problem,
+            self.minimum.point,
+            self.minimum.curvature,
+            repeats=used.rows - used.sources,
+            first_order=is_large and not self.options.jackknife,
+        )
+
+    @cached_property
+    def errors(self) -> ReportedErrors:
         assert self.minimum
         curvature, size = self.minimum.curvature, self.problem.layout.dense
-        elimination = curvature.system.elimination
-        if not (elimination or self.options.level):
-            return Uncertainty(curvature.covariance)
-        level, gradient = self._level if self.options.level else (1.0, np.zeros(size))
-        scale = level * math.exp(self._centring @ self.parameters[size:])
-        own = (elimination.following, elimination.root) if elimination else (None, None)
-        return Uncertainty(curvature.covariance, scale, np.r_[gradient, self._centring], *own)
+        zero_points = gradient = None
+        if elimination := curvature.system.elimination:
+            variances = elimination.variances(self._centring)
+            zero_points = ZeroPointErrors(elimination.following, elimination.root, variances)
+        if elimination or self.options.level:
+            of_level = self._level[1] if self.options.level else np.zeros(size)
+            gradient = np.r_[of_level, self._centring]
+        units = self.unit_errors if self.options.jackknife else []
+        draws = [unit.draws for unit in units if unit.draws is not None]
+        scatter = max((unit.rate_scatter for unit in units), default=0.0)
+        return ReportedErrors(
+            curvature.covariance,
+            zero_points,
+            gradient,
+            np.hstack(draws) if draws else None,
+            scatter,
+        )
 
     @cached_property
     def zero_points(self) -> tuple[Floats, Floats]:
         """The factor on the counts of each of `problem.groups`, and its error."""
         logarithms, groups = self.parameters[self.problem.layout.dense :], self.problem.groups
         values = np.exp(logarithms - self._centring @ logarithms)[groups]
-        elimination = self.minimum.curvature.system.elimination if self.minimum else None
-        if not (self.minimum and elimination):
+        if not (self.minimum and self.options.zero_points):
             return values, values
-        variances = elimination.variances(self.minimum.curvature.covariance, self._centring)
-        return values, values * np.sqrt(np.maximum(variances[groups], 0))
+        return values, values * np.sqrt(np.maximum(self.errors.zero_point_variances()[groups], 0))
 
     @property
     def reference_scale(self) -> tuple[Floats, Floats]:
@@ -229,10 +273,10 @@ class Fit:
             return values, np.outer(values, values)
         gradients = np.zeros((len(values), layout.size))
         gradients[:, place] = np.eye(len(values))
-        if self.uncertainty.gradient is not None:
-            gradients[0] -= self.uncertainty.gradient
-        values[0] -= math.log(self.uncertainty.scale)
-        return values, self.uncertainty.of(gradients)
+        if self.errors.scale_gradient is not None:
+            gradients[0] -= self.errors.scale_gradient
+        values[0] -= math.log(self.scale)
+        return values, self.errors.of(gradients)
 
     @cached_property
     def partitioned_rates(self) -> Partitioned[Rates]:
@@ -240,7 +284,7 @@ class Fit:
         if not self.minimum:
             return parts.derive(_unknown_rates)
         predictions = (self.minimum.point.predictions, self.minimum.curvature.point.predictions)
-        arguments = (self.weights.parts, *predictions, self.problem.layout, self.uncertainty)
+        arguments = (self.weights.parts, *predictions, self.problem.layout, self.errors, self.scale)
         only_block = self.minimum.curvature.system.normal.only_block
         return parts.derive(estimates.rates, *arguments, only_block)
 
@@ -269,20 +313,13 @@ class Fit:
         others = np.vstack([reported, zero_points * self.zero_points[0][:, None], terms])
         if not self.minimum:
             return np.full((count + len(others),) * 2, np.nan)
-        prediction, uncertainty = self.minimum.curvature.point.predictions, self.uncertainty
-        found = list(problem.parts.map(estimates.gradients, self.weights.parts, prediction, layout))
-        rates = np.vstack([gradients for gradients, _ in found])
-        if uncertainty.gradient is not None:
-            rates += np.outer(
-                np.concatenate(list(self.minimum.point.predictions.map(_rates))),
-                uncertainty.gradient,
-            )
-        matrix = uncertainty.of(np.vstack([rates * uncertainty.scale, others]))
-        matrix[np.diag_indices(count)] += (
-            np.hstack([own for _, own in found]) * uncertainty.scale**2
-        )
-        variable = np.flatnonzero(np.hstack([w.variable for w in self.weights.parts.gather()]))
-        matrix[variable, variable] = self.rates[1][variable] ** 2
+        arguments = (self.weights.parts, self.minimum.curvature.point.predictions, layout)
+        rates = np.vstack(list(problem.parts.map(estimates.gradients, *arguments)))
+        if self.errors.scale_gradient is not None:
+            values = np.concatenate(list(self.minimum.point.predictions.map(_rates)))
+            rates += np.outer(values, self.errors.scale_gradient)
+        matrix = self.errors.of(np.vstack([rates * self.scale, others]))
+        matrix[np.diag_indices(count)] = self.rates[1] ** 2  # with what is each rate's own
         return matrix
 
 

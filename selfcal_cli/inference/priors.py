@@ -69,6 +69,10 @@ class Priors:
             added.append((place, held / math.sqrt(curvature)))
         return matrix, added
 
+    def root_times(self, columns: Floats) -> Floats:
+        """R columns, where R R' is the priors' precision."""
+        return np.asarray(np.sqrt(self.precision)[:, None] * columns)
+
     def without_held(self, gradient: Floats) -> Floats:
         """A gradient over the dense parameters, less its parts along what is held."""
         gradient = gradient.copy()

@@ -33,6 +33,11 @@ class Prediction:
     information: Floats  # each rate's inverse variance, were the parameters known
     throughput: Floats  # the counts of each observation for a rate of 1
 
+    def residuals(self, data: Observations, weighting: Weighting) -> Floats:
+        """In units of the errors; 0 in a row that is not fitted."""
+        residuals = data.counts - data.per_row(self.rates) * self.throughput
+        return np.asarray(residuals * weighting.inverse_errors * data.fitted())
+
     def linearised(
         self, data: Observations, weighting: Weighting, *, with_held_out: bool = False
     ) -> Linearisation:

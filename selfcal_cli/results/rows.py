@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.model.arrays import Array, Floats, Rows, from_rows, records
+from selfcal_cli.model.arrays import Array, Floats, Rows, encoded, from_rows, records
 from selfcal_cli.model.frame import Frame
 
 TERM_COVARIANCES = "term covariances"  # they are too large to keep unasked
@@ -81,6 +81,23 @@ def zero_point_table(number: int, result: Fit, names: Array | None = None) -> Ar
     groups, (values, errors) = result.problem.groups, result.zero_points
     labels = groups if names is None else names[groups]
     return records({"realization": number, "group": labels, "zero_point": values, "error": errors})
+
+
+def unit_table(number: int, result: Fit) -> Array:
+    """What the jackknife found for each kind of unit. The errors are the response's."""
+    units, formal = result.unit_errors, result.formal_response_error
+    ratios = np.array([unit.ratio for unit in units])
+    return records(
+        {
+            "realization": number,
+            "by": encoded(np.array([unit.by for unit in units])).astype("S64"),
+            "groups": [unit.groups for unit in units],
+            "ratio": ratios,
+            "p_value": [unit.p_value for unit in units],
+            "formal_error": formal,
+            "jackknife_error": formal * ratios,
+        }
+    )
 
 
 def detector_table(frame: Frame) -> Array:

@@ -24,7 +24,7 @@ from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KINDS = ("simulate", "fit", "validate", "scan", "plan")
 SLAB_BYTES = 2**22
 _CHUNK_BYTES = 2**16

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -12,14 +12,18 @@ import numpy as np
 
 from selfcal_cli import limits
 from selfcal_cli.analysis.metrics import Requirement, uf_name
-from selfcal_cli.errors import InputError
+from selfcal_cli.errors import InputError, suggestion
 from selfcal_cli.files import digest
 from selfcal_cli.inference.options import FitOptions
+from selfcal_cli.model.arrays import Floats
+from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.level import Normalise
+from selfcal_cli.model.units import EXPOSURE, SOURCE
 from selfcal_cli.scenario import axes, build, fitting
 from selfcal_cli.scenario.document import Document, differences, flattened, with_files
 from selfcal_cli.scenario.loader import Source
+from selfcal_cli.scenario.model_keys import Fit, TrueTerm
 from selfcal_cli.scenario.schema import Scenario
 from selfcal_cli.survey import terms
 from selfcal_cli.survey.observing import Design
@@ -50,8 +54,8 @@ class Cell:
     @property
     def columns(self) -> frozenset[str]:
         """Those that its fit needs."""
-        suspects = {"colour", "date"} if self.scenario.fit.refine else set()
-        return frozenset(suspects.union(*(term.recipe.varies_with for term in self.options.terms)))
+        checked = {"colour", "date"} if self.scenario.fit.refine else set()
+        return frozenset(checked.union(*(term.recipe.varies_with for term in self.options.terms)))
 
     def with_exposures(self, count: int) -> "Cell":
         """The same cell with another number of exposures, which may move its terms' pivots."""
@@ -86,10 +90,11 @@ def cells(source: Source) -> list[Cell]:
         except InputError as error:
             raise InputError(f"{origin}: {error}") from None
     # Cells that share their surveys need the columns of them all.
-    needs: dict[Design, frozenset[str]] = defaultdict(frozenset)
+    shared = {cell.design: cell.design for cell in found}
     for cell in found:
-        needs[cell.design] |= cell.design.columns | cell.columns
-    shared = {design: replace(design, columns=columns) for design, columns in needs.items()}
+        so_far = shared[cell.design]
+        columns, units = so_far.columns | cell.columns, so_far.units.union(cell.options.units)
+        shared[cell.design] = replace(so_far, columns=columns, units=units)
     found = [replace(cell, design=shared[cell.design]) for cell in found]
     # The default is one for all, or a term would seem to gain what only the normalisation does.
     if any(cell.options.by_mean and not cell.scenario.fit.normalise for cell in found):
@@ -150,17 +155,40 @@ def changes(old: Document, new: Document) -> list[str]:
 
 
 def _with_true_terms(design: Design, scenario: Scenario) -> Design:
-    found, columns = [], design.columns
-    for recipe in fitting.recipes(scenario.truth.terms):
-        key, given = f"truth.terms.{recipe.name}", scenario.truth.terms[recipe.name].coefficients
-        term, given = terms.settled(recipe, design, key), given or []
-        fitting.check_size(term.size, 0, key)
-        if len(given) > term.size:
-            raise InputError(f"{key}.coefficients: has {len(given)}; the term takes {term.size}")
-        found.append((term, np.pad(np.array(given, float), (0, term.size - len(given)))))
-        columns |= recipe.varies_with
-    truth = replace(design.truth, terms=tuple(found))
-    return terms.drawn(replace(design, truth=truth, columns=columns))
+    """With the terms of the truth and of the noise, and the columns that they need."""
+    true = _settled(scenario.truth.terms, design, "truth", limits.PARAMETERS)
+    noisy = _settled(scenario.noise.terms, design, "noise", limits.NOISE_COEFFICIENTS)
+    columns = design.columns.union(*(term.recipe.varies_with for term, _ in (*true, *noisy)))
+    truth, noise = replace(design.truth, terms=true), replace(design.noise, terms=noisy)
+    return terms.drawn(replace(design, truth=truth, noise=noise, columns=columns))
+
+
+def _settled(
+    given: Mapping[str, TrueTerm], design: Design, section: str, most: int
+) -> tuple[tuple[Composed, Floats], ...]:
+    found = []
+    for recipe in fitting.recipes(given):
+        key, values = f"{section}.terms.{recipe.name}", given[recipe.name].coefficients or []
+        term = terms.settled(recipe, design, key)
+        fitting.check_size(term.size, 0, key, most)
+        if len(values) > term.size:
+            raise InputError(f"{key}.coefficients: has {len(values)}; the term takes {term.size}")
+        found.append((term, np.pad(np.array(values, float), (0, term.size - len(values)))))
+    return tuple(found)
+
+
+def _units(section: Fit, design: Design) -> tuple[str, ...]:
+    """What a jackknife leaves out, for the reported errors or for the checks of `refine`."""
+    if section.errors == "formal" and not section.refine:
+        return ()
+    known = (SOURCE, *(name for name in design.available if name not in terms.OF_SOURCES))
+    for unit in fitting.chosen_units(section):
+        if unit not in known:
+            raise InputError(
+                f"fit.errors.by: simulated surveys have no '{unit}' to leave out; "
+                f"{suggestion(unit, known)}"
+            )
+    return fitting.chosen_units(section) or (SOURCE, EXPOSURE)
 
 
 def check_fits(cell: Cell, method: str) -> None:
@@ -209,5 +237,12 @@ def _cell(labels: dict[str, Any], scenario: Scenario, design: Design) -> Cell:
     own = [terms.settled(r, design, f"fit.terms.{r.name}") for r in fitting.recipes(section.terms)]
     normalise = section.normalise or ("mean" if design.truth.terms or section.refine else None)
     frame = Frame.of(design.plane)
-    options = fitting.fit_options(section, frame, tuple(own), design.exposures, normalise=normalise)
+    options = fitting.fit_options(
+        section,
+        frame,
+        tuple(own),
+        design.exposures,
+        normalise=normalise,
+        units=_units(section, design),
+    )
     return Cell(labels, scenario, design, options, tuple(thresholds.values()), requirement)

@@ -22,6 +22,11 @@ def names(columns: str | list[str] | None) -> tuple[str, ...]:
     return (columns,) if isinstance(columns, str) else tuple(dict.fromkeys(columns or ()))
 
 
+def chosen_units(section: Fit) -> tuple[str, ...]:
+    """The kinds of unit that the user names for the jackknife, if any."""
+    return () if isinstance(section.errors, str) else names(section.errors.by)
+
+
 def check_fit(section: Fit) -> None:
     """Checks that must wait until axes, overrides and a simulate file's own keys are merged."""
     if section.basis == "power" and section.degree > limits.POWER_DEGREE:
@@ -54,10 +59,12 @@ def recipes(terms: Mapping[str, FitTerm] | Mapping[str, TrueTerm]) -> list[Recip
     ]
 
 
-def check_size(parameters: int, zero_points: int, key: str = "fit.terms") -> None:
-    if parameters > limits.PARAMETERS:
+def check_size(
+    parameters: int, zero_points: int, key: str = "fit.terms", most: int = limits.PARAMETERS
+) -> None:
+    if parameters > most:
         raise InputError(
-            f"{key}: {parameters:,} parameters are past the limit of {limits.PARAMETERS:,}; use "
+            f"{key}: {parameters:,} parameters are past the limit of {most:,}; use "
             "fewer cells, a lower degree or a coarser `per`"
         )
     if zero_points > limits.ZERO_POINTS:
@@ -81,6 +88,9 @@ def fit_options(
     size = basis.size + len(frame.names) + sum(term.size for term in terms)
     check_size(size, zero_points * bool(section.zero_points))
     keys = section.model_dump(include=_AS_GIVEN) | more
+    keys["jackknife"] = section.errors != "formal"
+    if not isinstance(section.errors, str):
+        keys["jackknife_groups"] = section.errors.groups
     return FitOptions(
         basis=basis, frame=frame, terms=terms, zero_points=bool(section.zero_points), **keys
     )

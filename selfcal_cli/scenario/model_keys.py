@@ -136,6 +136,11 @@ class TrueTerm(Term):
         return self
 
 
+TrueTerms = Annotated[
+    dict[TermName, TrueTerm], Field(max_length=limits.TERMS), BeforeValidator(_without_nulls)
+]
+
+
 class Truth(Section):
     response: Annotated[
         Annotated[Literal["power2+fourier2", "flat"], Tag("<name>")]
@@ -149,9 +154,7 @@ class Truth(Section):
     """One a detector, in reading order (or the order of the preset or list). By default all 1."""
     gain_scatter: Fraction | None = None
     """Draw the gains with this fractional scatter, once for each `seed`."""
-    terms: Annotated[
-        dict[TermName, TrueTerm], Field(max_length=limits.TERMS), BeforeValidator(_without_nulls)
-    ] = {}
+    terms: TrueTerms = {}
     """Further [terms](model.md), by name. They may depend on `colour`, `date`, `visit`,
     `exposure`, `time` and `wavelength`."""
 
@@ -167,6 +170,18 @@ class Sources(Section):
     measurement's unit."""
     brightest: Number | None = None
     """Likewise for brighter ones."""
+
+
+class Jackknife(Section):
+    by: Names | None = None
+    """What to leave out: `source`, `exposure`, another column, or a list of them. By default
+    sources, and exposures if they are known."""
+    groups: Annotated[Whole, Field(ge=5, le=limits.JACKKNIFE_GROUPS)] = 20
+    """How many groups each kind of unit is dealt into."""
+
+
+def _name_or_mapping(value: Any) -> str:
+    return "<one>" if isinstance(value, dict | Jackknife) else "<name>"
 
 
 class Fit(Section):
@@ -199,6 +214,13 @@ class Fit(Section):
     that brings chi2 down to Ndof, or 0 if the errors explain the scatter."""
     clip: Annotated[float, Field(ge=2)] | None = None
     """Leave out observations beyond this many sigma, and sources that vary."""
+    errors: Annotated[
+        Annotated[Literal["formal", "jackknife"], Tag("<name>")]
+        | Annotated[Jackknife, Tag("<one>")],
+        Discriminator(_name_or_mapping),
+    ] = "formal"
+    """`formal` takes the rows as independent. `jackknife`, or a mapping of the next two keys, also
+    allows for [noise that they share](errors.md)."""
     by: Name | None = None
     """A column: one fit for each of its values. Simulated spectra have `wavelength`."""
     terms: Annotated[

@@ -23,6 +23,7 @@ from selfcal_cli.scenario.fields import (
     Shape,
     either,
 )
+from selfcal_cli.scenario.model_keys import TrueTerms
 
 Magnitude = Annotated[float, Field(ge=-50, le=50)]
 RomanDither = Literal[
@@ -199,6 +200,9 @@ class Noise(Section):
     floor: Fraction = 0.0
     """The fractional scatter of a factor on each observation. The stated variance leaves it out."""
     outliers: Outliers = Outliers.model_construct()
+    terms: TrueTerms = {}
+    """[Noise that rows share](errors.md#in-simulations), with the keys of `truth.terms`. It is
+    drawn anew for each survey, and is no part of the true response."""
 
 
 class Detector(Section):

@@ -7,10 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from selfcal_cli.model import labels, units
 from selfcal_cli.model.arrays import Array, Floats, Ints
+from selfcal_cli.model.composed import Composed, exponent
 from selfcal_cli.model.focal_plane import FocalPlane
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.response import TrueResponse
+from selfcal_cli.model.terms import Places
 from selfcal_cli.survey.clock import Clock
 from selfcal_cli.survey.patterns import Pattern, Pointings
 from selfcal_cli.survey.real_sky import RealSky
@@ -37,6 +40,7 @@ class Stream(IntEnum):
     COLOURS = 8
     SPECTRA = 9
     FLOOR = 10
+    NOISE_TERMS = 11
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
@@ -44,9 +48,12 @@ def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index, int(stream))))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Noise:
-    """A subtracted background of constant + per_second x time counts, and three systematics."""
+    """A subtracted background of constant + per_second x time counts, and systematics.
+
+    A term whose prior is a number gets coefficients of that rms for each survey, in place of these.
+    """
 
     constant: float = 0.0
     per_second: float = 0.0
@@ -54,6 +61,7 @@ class Noise:
     outlier_fraction: float = 0.0
     outlier_size: float = 0.0
     floor: float = 0.0
+    terms: tuple[tuple[Composed, Floats], ...] = ()
 
     def background(self, time: Floats) -> Floats:
         return self.constant + self.per_second * time
@@ -64,6 +72,7 @@ class Design:
     """Everything that a simulated survey depends on, except its realization's number.
 
     `columns` names those of COLUMNS that the observations must carry; the others cost nothing.
+    `units` likewise names those that a jackknife leaves out.
     """
 
     seed: int
@@ -76,6 +85,7 @@ class Design:
     clock: Clock = field(default_factory=Clock)
     spectra: Spectra | None = None
     columns: frozenset[str] = frozenset()
+    units: frozenset[str] = frozenset()
 
     @property
     def bins(self) -> int:
@@ -178,6 +188,7 @@ def noise_free(design: Design, realization: int) -> Survey:
         source, exposure, detector, x, y = _seen(sky, pointings, design.plane)
 
     columns = columns_at(design, realization, names, source, exposure)
+    columns |= unit_columns(design, source, exposure)
     time = pointings.time[exposure]
     counts = rates[source] * time * design.truth(x, y, detector, columns)
     variance = counts + design.noise.background(time)
@@ -193,6 +204,8 @@ def with_counts(survey: Survey, design: Design, realization: int) -> Survey:
         rng = generator(design.seed, Stream.ZERO_POINTS, realization)
         zero_points = rng.lognormal(0, noise.zero_point_scatter, design.exposures)
         expected = expected * zero_points[observations.group]
+    if noise.terms:
+        expected = expected * np.exp(shared_noise(design, observations, realization))
     if noise.outlier_fraction:
         rng = generator(design.seed, Stream.OUTLIERS, realization)
         half = noise.outlier_fraction / 2
@@ -209,6 +222,22 @@ def with_counts(survey: Survey, design: Design, realization: int) -> Survey:
     return Survey(
         survey.sky, survey.pointings, zero_points, observed, survey.rates, survey.geometry
     )
+
+
+def shared_noise(design: Design, data: Observations, realization: int) -> Floats:
+    """The logarithm of the factor that the noise's terms give each row in that realization."""
+    terms = []
+    for term, coefficients in design.noise.terms:
+        if isinstance(term.prior, float):
+            rng = term_generator(design.seed, Stream.NOISE_TERMS, term, realization)
+            coefficients = rng.normal(0, term.prior, term.size)
+        terms.append((term, coefficients))
+    return exponent(terms, Places(data.x, data.y, data.detector, data.columns))
+
+
+def term_generator(seed: int, stream: Stream, term: Composed, number: int) -> np.random.Generator:
+    """By the term's name, so that no term changes when another is added or left out."""
+    return generator(seed, stream, int(labels.scrambled(np.array([term.name]), number)[0] * 2**32))
 
 
 def columns_of(survey: Survey, design: Design, names: Collection[str]) -> dict[str, Array]:
@@ -229,6 +258,19 @@ def columns_at(
             columns[name] = design.values(name)[source % design.bins]
         else:
             columns[name] = design.values(name)[exposure]
+    return columns
+
+
+def unit_columns(design: Design, source: Ints, exposure: Ints) -> dict[str, Array]:
+    """Each row's rank in each of `design.units`."""
+    columns = {}
+    for unit in design.units:
+        if unit == units.SOURCE:
+            ranks = units.ranks_of_ids(source // design.bins)
+        else:
+            values, codes = np.unique(design.values(unit), return_inverse=True)
+            ranks = units.ranks_of_codes(codes[exposure], len(values))
+        columns[units.unit_key(unit)] = ranks
     return columns
 
 

@@ -9,7 +9,7 @@ from selfcal_cli.errors import InputError, suggestion
 from selfcal_cli.model import labels
 from selfcal_cli.model.composed import Composed, Recipe
 from selfcal_cli.model.frame import Frame
-from selfcal_cli.survey.observing import Design, Stream, generator
+from selfcal_cli.survey.observing import Design, Stream, term_generator
 
 OF_SOURCES = ("colour", "wavelength")  # the other columns are of exposures
 
@@ -51,9 +51,8 @@ def drawn(design: Design, number: int = 0) -> Design:
     terms = []
     for term, coefficients in design.truth.terms:
         if isinstance(term.prior, float):
-            # By its name, so that no term changes when another is added or left out.
-            own = int(labels.scrambled(np.array([term.name]), number)[0] * 2**32)
-            draws = generator(design.seed, Stream.TRUE_TERMS, own).standard_normal(term.size)
+            rng = term_generator(design.seed, Stream.TRUE_TERMS, term, number)
+            draws = rng.standard_normal(term.size)
             coefficients = draws * (term.prior / np.sqrt(np.mean(draws**2)))
         terms.append((term, coefficients))
     return replace(design, truth=replace(design.truth, terms=tuple(terms)))

@@ -1,0 +1,53 @@
+"""The last lines that a table's fit prints."""
+
+import numpy as np
+
+from selfcal_cli.calibration.calibrating import Calibrated
+from selfcal_cli.calibration.groups import GroupFit
+from selfcal_cli.checks.check import ERROR_BARS
+from selfcal_cli.errors import listing
+
+
+def verdict(calibrated: Calibrated, *, refined: bool) -> str:
+    """After `refine`, it ends by saying how far each flat can be trusted."""
+    lines = [_outcome(calibrated)]
+    if refined:
+        lines += [group.about(_trust(group)) for group in calibrated.groups if group.checked]
+    return "\n".join(lines)
+
+
+def _outcome(calibrated: Calibrated) -> str:
+    groups, checks = calibrated.groups, calibrated.checks
+    failed = [check.name for check in checks if not check.passed]
+    doubts = f"{len(failed)} of {len(checks)} checks failed ({listing(dict.fromkeys(failed), 5)})"
+    if len(groups) > 1:
+        good = f"{sum(group.fit.status == 'ok' for group in groups)} of {len(groups)} fits"
+        return f"{good} have a solution, but {doubts}." if failed else f"{good} are ok."
+    result = groups[0].fit
+    if not calibrated.solved:
+        return f"The fit is {result.status.replace('_', ' ')}: it gives no response."
+    poor = ", which is a poor chi2" if groups[0].chi2_is_poor else ""
+    chi2 = f"chi2 = {result.chi2:.2f} for Ndof = {result.ndof}{poor}."
+    if failed:
+        return f"The fit is in doubt: {doubts}.\nIt has {chi2}"
+    passed = f" All {len(checks)} checks pass." if checks else ""
+    return f"The fit is ok: {chi2}{passed}"
+
+
+def _trust(group: GroupFit) -> str:
+    assert group.checked
+    error, checks = group.fit.response_error, group.checked.checks
+    failed = [check for check in checks if not check.passed]
+    if not failed:
+        if group.fit.options.jackknife:
+            how = "by the jackknife"
+        elif any(check.name == ERROR_BARS for check in checks):
+            how = "formal, and the jackknife agrees"
+        else:
+            how = "formal; there are too few rows to test that"
+        return f"The flat can be trusted to {100 * error:.2g}% (rms where the sources fall; {how})."
+    doubt = f"The flat cannot be trusted to its stated error of {100 * error:.2g}%"
+    if any(check.name in ("amplification", "positive response") for check in failed):
+        return f"{doubt}, nor can its real error be told."
+    largest = np.nanmax([error, *(check.size for check in failed)])
+    return f"{doubt}: allow for up to {100 * largest:.2g}%, the size of what is left unexplained."

@@ -1,0 +1,89 @@
+"""Whether the formal errors hold: they do not if rows share their noise."""
+
+import numpy as np
+
+from selfcal_cli.checks.check import ERROR_BARS, Check
+from selfcal_cli.checks.sample import Sample
+from selfcal_cli.checks.trial import Trial
+from selfcal_cli.inference.jackknife import LEAST_GROUPS, UnitErrors
+from selfcal_cli.inference.outcome import Fit
+from selfcal_cli.model.arrays import Ints
+from selfcal_cli.model.basis import Basis
+from selfcal_cli.model.terms import TermColumns
+from selfcal_cli.model.units import EXPOSURE, unit_key
+
+WELL_ABOVE = 1.25  # the jackknife's error over the formal one
+FALSE_ALARMS = 0.004
+FEW_GROUPS = 10
+TRIED_COLUMNS = 1_000  # of the models that might mend it
+
+
+def error_bars(result: Fit, sample: Sample | None) -> Check | None:
+    """None if the jackknife has nothing to go by."""
+    units = [unit for unit in result.unit_errors if np.isfinite(unit.p_value)]
+    if not units:
+        return None
+    p_value = min(min(unit.p_value for unit in units) * len(units), 1.0)
+    bound = FALSE_ALARMS / len(units)
+    high = [unit for unit in units if unit.ratio > WELL_ABOVE and unit.p_value < bound]
+    worst = max(high or units, key=lambda unit: unit.ratio)
+    size = result.formal_response_error * worst.ratio
+    found = f"by {worst.by}, the jackknife's error is {worst.ratio:.2g} times the formal one"
+    if result.options.jackknife:
+        return Check(ERROR_BARS, True, np.nan, size, advice=f"{found}, and is what is reported")
+    if not high:
+        return Check(ERROR_BARS, True, p_value, size, advice=found)
+    advice = f"{found}, so the rows share their noise and the reported errors are too small"
+    if sample and worst.by == EXPOSURE and (scatter := _flicker(sample)):
+        advice += (
+            f". The detectors flicker by {scatter:.2%}, so a better model has a zero point for each "
+            "detector and exposure: fit.zero_points: [exposure, detector] with a "
+            "fit.zero_point_prior, or the term {within: detector, per: exposure}"
+        )
+    return Check(ERROR_BARS, False, p_value, size, {"fit.errors": "jackknife"}, advice)
+
+
+def jackknife_warnings(units: list[UnitErrors]) -> list[str]:
+    """What the jackknife could not use."""
+    found = []
+    for unit in units:
+        if unit.steps is None:
+            found.append(
+                f"the jackknife cannot go by {unit.by}: it needs {LEAST_GROUPS} that can each be "
+                f"left out, and there are only {unit.groups}. Noise that the rows of one "
+                f"{unit.by} share is not in the errors"
+            )
+        elif unit.groups < FEW_GROUPS:
+            found.append(
+                f"the jackknife by {unit.by} has only {unit.groups} groups, so its errors are rough"
+            )
+        if unit.freeing:
+            found.append(
+                f"leaving out {unit.freeing} of the groups by {unit.by} would free a mode of the "
+                "response, so the jackknife keeps those in. That mode's error may be too small; "
+                "repeat the exposures that hold it"
+            )
+    return found
+
+
+def _flicker(sample: Sample) -> float:
+    """The rms of a factor for each detector and exposure, if that beats a smooth pattern; or 0."""
+    data, detectors = sample.data, sample.fit.options.detectors
+    if detectors == 1:
+        return 0.0
+    exposure: Ints = np.unique(data.columns[unit_key(EXPOSURE)], return_inverse=True)[1]
+    shapes = Basis("legendre", 2).terms(data.x, data.y)
+    count = min(int(exposure.max()) + 1, max(TRIED_COLUMNS // max(detectors, len(shapes)), 1))
+    tried, exposure = 1.0 * (exposure < count), np.minimum(exposure, count - 1)
+    by_detector = TermColumns(tried[None], exposure * detectors + data.detector)
+    smooth = TermColumns(shapes * tried, exposure * len(shapes))
+    trials = [
+        Trial(sample, sample.design(columns, count * size))
+        for columns, size in ((by_detector, detectors), (smooth, len(shapes)))
+    ]
+    if not all(trial.is_testable for trial in trials):
+        return 0.0
+    flicker, pattern = (trial.plain_score for trial in trials)
+    if flicker.p_value > FALSE_ALARMS or flicker.size < pattern.size:
+        return 0.0
+    return flicker.size * float(np.sqrt(sample.weight / (sample.model**2 @ tried)))

@@ -1,0 +1,87 @@
+"""How well a fit predicts sources that it has not seen.
+
+Each source is predicted by the solution without its group, which the jackknife has found. A table
+of too few sources is judged on exposures or rows that are left out instead.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal_cli.checks.sample import ROW, Sample
+from selfcal_cli.inference.leave_out import Groups
+from selfcal_cli.inference.outcome import Fit
+from selfcal_cli.model.arrays import Floats, Rows, stacked_rows, taken
+from selfcal_cli.model.units import SOURCE, dealt
+
+
+@dataclass(frozen=True)
+class Gain:
+    """The rms fractional scatter of the same unseen rows under two models."""
+
+    before: float
+    after: float
+    error: float  # of their difference
+
+    def __str__(self) -> str:
+        return f"unseen sources scatter by {100 * self.after:.3g}%, from {100 * self.before:.3g}%"
+
+
+def prediction_gain(before: Sequence[Fit], after: Sequence[Fit]) -> Gain | None:
+    """Over the rows that both use, with the later weights. None if there is no way to tell."""
+    old, new = _unseen(before), _unseen(after)
+    if old is None or new is None:
+        return None
+    _, in_old, in_new = np.intersect1d(old["row"], new["row"], return_indices=True)
+    old, new = taken(old, in_old), taken(new, in_new)
+    # A remedy may have turned the measurement from a rate into counts, or back.
+    change = np.divide(
+        new["counts"], old["counts"], out=np.ones(len(in_old)), where=old["counts"] != 0
+    )
+    old |= {name: old[name] * change for name in ("signal", "throughput")}
+    source, weights = np.unique(new["source"], return_inverse=True)[1], 1 / new["variance"]
+
+    def fitted(rows: Rows) -> Floats:
+        weighted = weights * rows["throughput"]
+        sums = [np.bincount(source, weighted * rows[name]) for name in ("signal", "throughput")]
+        return np.asarray((sums[0] / sums[1])[source] * rows["throughput"])
+
+    squares = [weights * (rows["signal"] - fitted(rows)) ** 2 for rows in (old, new)]
+    repeats = 1 - 1 / np.bincount(source)[source]
+    size = float(weights * repeats @ fitted(new) ** 2)
+    if not size:
+        return None
+    scatters = [float(np.sqrt(each.sum() / size)) for each in squares]
+    differences = np.bincount(new["unit"], squares[0] - squares[1])
+    differences = differences[differences != 0] if differences.any() else np.zeros(1)
+    error = np.sqrt(len(differences)) * differences.std() / size / max(sum(scatters), 1e-300)
+    return Gain(*scatters, float(error))
+
+
+def _unseen(fits: Sequence[Fit]) -> Rows | None:
+    """The sampled rows. `signal` has the counts, less what the model changes without the row."""
+    parts, sources = [], 0
+    for result in fits:
+        usable = [unit for unit in result.unit_errors if unit.steps is not None]
+        if not usable:
+            return None
+        unit, sample = min(usable, key=lambda each: each.by != SOURCE), Sample(result)
+        data, count = sample.data, result.options.jackknife_groups
+        group = dealt(data, unit.by, count)
+        ranges, steps = sample.all_derivatives, unit.steps
+        assert steps is not None
+        change = Groups(group, count, sample.direction, data.visits).model_change(ranges, steps)
+        source = sources + data.source
+        rows = {
+            "row": data.columns[ROW],
+            "source": source,
+            "unit": source if unit.by == SOURCE else group,
+            "counts": data.counts,
+            "signal": data.counts - change * np.sqrt(sample.variance),
+            "throughput": sample.throughput,
+            "variance": sample.variance,
+        }
+        parts.append(taken(rows, sample.observed))
+        sources += len(data.visits)
+    return stacked_rows(parts)

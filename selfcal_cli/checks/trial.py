@@ -1,0 +1,192 @@
+"""What further columns would gain, if they were added to a fit for one linear step.
+
+If n columns lower chi2 by D, and noise alone would lower it by T on average, then D / T follows an
+F distribution, and the structure's rms is sqrt((D - T) / sum m^2), with m the model over its error.
+
+For independent rows, T = n chi2 / Ndof. That holds under an automatic floor too, which hides
+structure from chi2. Where rows share their noise T is larger, and is then taken from how the new
+coefficients move when groups of sources or of exposures are left out (Rao and Scott).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special
+
+from selfcal_cli.checks.check import FALSE_ALARMS
+from selfcal_cli.checks.sample import DEPENDENT, Sample
+from selfcal_cli.inference.leave_out import Groups, LeftOutEquations, degrees_of_freedom
+from selfcal_cli.inference.matrices import independent, product, solve_transposed, solve_upper
+from selfcal_cli.inference.normal import Derivatives, places_of, pulled_back
+from selfcal_cli.model.arrays import Floats
+
+BEYOND_DOUBT = 25  # D / T, from which T's first order will do
+TOLERANCE = 1e-3  # of the left-out steps' squared size
+
+
+@dataclass(frozen=True)
+class Score:
+    p_value: float
+    size: float
+    merit: float  # as size squared, but with twice the price for the noise (Akaike)
+
+
+class Trial:
+    """A candidate's normal equations, once the fit's own parameters are eliminated."""
+
+    def __init__(self, sample: Sample, design: Derivatives) -> None:
+        self.sample, self.design = sample, design
+        equations = sample.equations
+        self._gram = product(design.j, design.j)
+        self._gram_across = np.vstack([product(own.j, design.j) for own in sample.derivatives])
+        absorbed = np.vstack([product(own.b, design.b) for own in sample.derivatives])
+        across = (self._gram_across - absorbed)[equations.kept]
+        self._whitened = solve_transposed(equations.upper, across)
+        self._matrix = self._gram - product(design.b, design.b) - self._whitened.T @ self._whitened
+        scale = np.sqrt(self._gram.diagonal() + 1e-300)
+        self.independent, upper = independent(self._matrix / np.outer(scale, scale), DEPENDENT)
+        self._upper = np.triu(upper) * scale[self.independent]
+        descent = design.j.T @ sample.residuals - equations.descent @ self._whitened
+        self._descent = solve_transposed(self._upper, descent[self.independent])
+        self.gain = float(self._descent @ self._descent)  # D
+
+    @property
+    def is_testable(self) -> bool:
+        return 0 < len(self.independent) < self.sample.ndof
+
+    @property
+    def share(self) -> float:
+        """Of chi2, that the columns explain."""
+        return self.gain / (self.sample.scale * self.sample.ndof)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        found = np.zeros(self.design.size)
+        found[self.independent] = solve_upper(self._upper, self._descent)
+        return found
+
+    @cached_property
+    def change(self) -> Floats:
+        """What the columns add to each row's model, in units of its error."""
+        following = self._following(self._whitened @ self.coefficients)
+        return self._model_change(np.concatenate([following, self.coefficients]))
+
+    @cached_property
+    def plain_score(self) -> Score:
+        """As if the rows were independent."""
+        count, ndof = len(self.independent), self.sample.ndof
+        return self._score(count * self._noise, count, ndof - count)
+
+    @cached_property
+    def score(self) -> Score:
+        """Against the rows' scatter or that between groups, whichever is the larger."""
+        score = self.plain_score
+        for groups in self.sample.groups.values():
+            if score.p_value < FALSE_ALARMS and (between := self._score_between(groups)):
+                p_value = max(score.p_value, between.p_value)
+                score = Score(
+                    p_value, min(score.size, between.size), min(score.merit, between.merit)
+                )
+        return score
+
+    @property
+    def _noise(self) -> float:
+        """chi2 / Ndof with the columns: independent of the gain, but it needs freedom of its own."""
+        sample, chi2 = self.sample, self.sample.scale * self.sample.ndof
+        return max(chi2 - self.gain, 1e-3 * chi2) / (sample.ndof - len(self.independent))
+
+    def _score(self, by_chance: float, freedom: float, noise_freedom: float) -> Score:
+        p_value = float(special.fdtrc(freedom, noise_freedom, self.gain / by_chance))
+        size = np.sqrt(max(self.gain - by_chance, 0) / self.sample.weight)
+        return Score(p_value, float(size), (self.gain - 2 * by_chance) / self.sample.weight)
+
+    def _score_between(self, groups: Groups) -> Score | None:
+        """None if these groups scatter no more than the rows do."""
+        sample, count = self.sample, len(self.independent)
+        lost, whole = groups.shares(sample.model * sample.observed)
+        leverage = lost / whole
+        used = leverage > 1e-9
+
+        def score_of(first_steps: Floats, steps: Floats) -> Score | None:
+            own = len(steps) - self.design.size + self.independent
+            products = (
+                (self._upper @ first_steps[own][:, used]).T @ self._upper @ steps[own][:, used]
+            )
+            by_chance = products.trace() / leverage.sum()
+            if by_chance <= count * self._noise:
+                return None
+            freedom, noise_freedom = degrees_of_freedom(products)
+            return self._score(by_chance, min(freedom, count), noise_freedom)
+
+        def products_with(steps: Floats) -> Floats:
+            total = np.zeros_like(steps)
+            groups.add_products(total, self._ranges, steps)
+            return total
+
+        target = np.zeros((sum(each.size for each in self._ranges), groups.count))
+        groups.add_gradients(target, self._ranges, -self._residuals)
+        first_steps = self._solve(target)
+        # The first order understates T, so it can only clear the columns, or leave no doubt.
+        score = score_of(first_steps, first_steps / np.maximum(1 - leverage, 0.1))
+        judged = score or self.plain_score
+        by_chance = self.gain - judged.size**2 * sample.weight
+        if judged.p_value >= FALSE_ALARMS or self.gain > BEYOND_DOUBT * by_chance:
+            return score
+        steps = LeftOutEquations(self._solve, products_with).solve(target, TOLERANCE)
+        return score_of(first_steps, steps)
+
+    @property
+    def _ranges(self) -> list[Derivatives]:
+        return [*self.sample.derivatives, self.design]
+
+    @cached_property
+    def _residuals(self) -> Floats:
+        """After the step with the columns."""
+        gradient = self._following(-self.sample.equations.descent)
+        own_step = self._model_change(np.concatenate([gradient, np.zeros(self.design.size)]))
+        return np.asarray(self.sample.residuals - own_step - self.change)
+
+    def _model_change(self, step: Floats) -> Floats:
+        pairs = zip(places_of(self._ranges), self._ranges, strict=True)
+        return self.sample.without_rates(np.asarray(sum(own.j @ step[at] for at, own in pairs)))
+
+    def _following(self, whitened: Floats) -> Floats:
+        """-U^-1 whitened, over all the fit's parameters: how they follow the candidate's."""
+        equations = self.sample.equations
+        found = np.zeros((len(self._gram_across), *whitened.shape[1:]))
+        found[equations.kept] = -solve_upper(equations.upper, whitened)
+        return found
+
+    def _solve(self, target: Floats) -> Floats:
+        """With the normal matrix of the fit's parameters and the candidate's together."""
+        equations, start = self.sample.equations, len(self._gram_across)
+        whitened = solve_transposed(equations.upper, target[equations.kept])
+        reduced = (target[start:] - self._whitened.T @ whitened)[self.independent]
+        own = np.zeros_like(target[start:])
+        own[self.independent] = solve_upper(self._upper, solve_transposed(self._upper, reduced))
+        return np.vstack([self._following(self._whitened @ own - whitened), own])
+
+    def amplification(
+        self, prior: float | None, *, in_response: bool = True, all_columns: bool = True
+    ) -> float:
+        """The most by which an error of the response can grow in a mode that the columns add."""
+        sample, layout = self.sample, self.sample.fit.problem.layout
+        own = np.arange(self.design.size) if all_columns else np.sort(self.independent)
+        matrix, gram = self._matrix[np.ix_(own, own)], self._gram[np.ix_(own, own)]
+        following, dense = self._following(self._whitened[:, own]), layout.dense
+        following[dense:] = following[layout.place(sample.fit.options.references)] = 0
+        model = sample.model * sample.observed
+        level = pulled_back(sample.derivatives, model) @ following
+        size = following[:dense].T @ (sample.equations.dense_gram @ following[:dense])
+        if in_response:
+            mixed = following.T @ self._gram_across[:, own]
+            size, level = size + gram + mixed + mixed.T, level + (self.design.j.T @ model)[own]
+        size -= np.outer(level, level) / sample.weight
+        ridge = prior**-2 if prior else DEPENDENT * gram.diagonal() + 1e-300
+        matrix[np.diag_indices_from(matrix)] += ridge
+        last = [len(matrix) - 1] * 2
+        try:
+            return float(np.sqrt(abs(linalg.eigvalsh(size, matrix, subset_by_index=last)[0])))
+        except linalg.LinAlgError:
+            return np.inf

@@ -1,0 +1,152 @@
+"""How a solution moves when a group of rows is left out, with the rates free again.
+
+Take row values y from which each source's rate has taken its part. Let a be a group's share of a
+source's information: the sum of e^2 over the rows that it has. Those rows differ from what the
+source's other rows predict by
+
+    v = y + e (sum of e y over them) / (1 - a).
+
+The group's part of the gradient J'y is then (J - e B)' v, over its rows. With y = (J - e B) s
+that is its part N_g s of the normal matrix. So, with A the whole matrix and its priors, one linear
+step to the solution without the group solves
+
+    (A - N_g) s = -(the group's part of the residuals' gradient).
+
+A - N_g is close to A, whose inverse is known. Conjugate gradients therefore take only a few passes,
+and each pass serves all the groups.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal_cli.inference.matrices import add_product
+from selfcal_cli.inference.normal import Derivatives, places_of
+from selfcal_cli.model.arrays import Floats, Ints
+
+NOTHING_LEFT = 1e-9  # of a source's or a parameter's information
+MAX_PASSES = 30
+
+
+class Groups:
+    """Some whole sources' rows, dealt into `count` groups. A row of the group -1 always stays."""
+
+    def __init__(self, group: Ints, count: int, direction: Floats, visits: Ints) -> None:
+        self.count, self._direction = count, direction
+        self._is_dealt, self._group = group >= 0, np.maximum(group, 0)
+        self._source = np.arange(len(visits)).repeat(visits)
+        self._shape = (len(visits), count)
+        self._pair = self._source * count + self._group  # of a source and a group
+        left = 1 - self._sums(direction**2)
+        self._per_left = np.where(left > NOTHING_LEFT, 1 / np.maximum(left, NOTHING_LEFT), 0)
+
+    def _sums(self, values: Floats) -> Floats:
+        """Over the rows of each source and group, shape [sources, groups]."""
+        size = self._shape[0] * self._shape[1]
+        sums = np.bincount(self._pair, values * self._is_dealt, size)
+        return np.asarray(sums, float).reshape(self._shape)
+
+    def _by_group(self, values: Floats) -> Floats:
+        """Each row's value in its group's column, shape [rows, groups]."""
+        table = np.zeros((len(values), self.count))
+        table[np.arange(len(values)), self._group] = values * self._is_dealt
+        return table
+
+    def add_gradients(self, total: Floats, ranges: Sequence[Derivatives], y: Floats) -> None:
+        """Add each group's part of J'y to its column of `total`."""
+        shifts = self._sums(self._direction * y) * self._per_left
+        v = y + self._direction * shifts.ravel()[self._pair]
+        by_row, by_source = self._by_group(v), -self._sums(self._direction * v)
+        for place, own in zip(places_of(ranges), ranges, strict=True):
+            add_product(total[place], own.j, by_row)
+            add_product(total[place], own.b, by_source)
+
+    def add_information(self, total: Floats, ranges: Sequence[Derivatives]) -> None:
+        """Add each group's part of the diagonal of J'J, and in one more column the whole of it."""
+        ones = np.ones(len(self._group))
+        members = np.column_stack([self._by_group(ones), ones])
+        for place, own in zip(places_of(ranges), ranges, strict=True):
+            add_product(total[place], own.j**2, members)
+
+    def model_change(self, ranges: Sequence[Derivatives], steps: Floats) -> Floats:
+        """J s for each row, with s its own group's column of `steps`."""
+        rows, total = np.arange(len(self._group)), np.zeros(len(self._group))
+        for place, own in zip(places_of(ranges), ranges, strict=True):
+            total += (own.j @ steps[place])[rows, self._group]
+        return total
+
+    def add_products(self, total: Floats, ranges: Sequence[Derivatives], steps: Floats) -> None:
+        """Add N_g s to each group's column of `total`, with s its column of `steps`."""
+        pairs = zip(places_of(ranges), ranges, strict=True)
+        absorbed = np.ravel(sum(own.b @ steps[place] for place, own in pairs))
+        y = self.model_change(ranges, steps) - self._direction * absorbed[self._pair]
+        self.add_gradients(total, ranges, y)
+
+    def shares(self, model: Floats) -> tuple[Floats, float]:
+        """What leaving out each group loses of the information on a pattern of no special shape,
+        and the whole of that information.
+
+        A source of n rows has n - 1 to give, and loses one with each row. So the shares of groups
+        of exposures add up to more than 1.
+        """
+        squares, both = model**2, (model * self._direction) ** 2
+        all_squares, all_both = (np.bincount(self._source, v)[:, None] for v in (squares, both))
+        whole = all_squares - all_both
+        kept = all_squares - self._sums(squares) - (all_both - self._sums(both)) * self._per_left
+        return (whole - kept * (self._per_left > 0)).sum(axis=0), float(whole.sum())
+
+    def rate_scatter(self, model: Floats, y: Floats) -> tuple[float, float]:
+        """By how much the rates' own jackknife variances exceed their formal ones, in sum; and by
+        how much they would if the rows had a further scatter of 100%.
+        """
+        is_split = (self._per_left > 0).all(axis=1)
+        ratios = (self._sums(self._direction * y) ** 2 * self._per_left).sum(axis=1)
+        expected = self._sums(self._direction**2).sum(axis=1)
+        at_unit = self._sums((model * self._direction) ** 2).sum(axis=1)
+        is_split &= at_unit > 0
+        return float((ratios - expected)[is_split].sum()), float(at_unit[is_split].sum())
+
+
+@dataclass(frozen=True)
+class LeftOutEquations:
+    """(A - N_g) s = b for all the groups at once, a column each."""
+
+    solve_whole: Callable[[Floats], Floats]  # A^-1 b
+    products: Callable[[Floats], Floats]  # N_g s
+
+    def solve(self, target: Floats, tolerance: float) -> Floats:
+        """By conjugate gradients, until b' A^-1 b of what is left has fallen to `tolerance`."""
+        steps, left = np.zeros_like(target), target
+        direction, whole_times_direction = self.solve_whole(left), left
+        size = np.einsum("pg,pg->g", left, direction)
+        enough = tolerance * size + 1e-12 * size.max()
+        for _ in range(MAX_PASSES):
+            is_open = size > enough
+            if not is_open.any():
+                break
+            change = whole_times_direction - self.products(direction)
+            curvature = np.einsum("pg,pg->g", direction, change)
+            is_open &= curvature > NOTHING_LEFT * size
+            length = np.divide(size, curvature, out=np.zeros(len(size)), where=is_open)
+            steps, left = steps + length * direction, left - length * change
+            solved = self.solve_whole(left)
+            new_size = np.einsum("pg,pg->g", left, solved) * is_open
+            turn = np.divide(new_size, size, out=np.zeros(len(size)), where=is_open)
+            direction = solved + turn * direction
+            whole_times_direction, size = left + turn * whole_times_direction, new_size
+        return steps
+
+
+def degrees_of_freedom(products: Floats) -> tuple[float, float]:
+    """Of one group's squared step, and of their sum; from the scalar products of all the steps.
+
+    A step of covariance M has trace(M)^2 / trace(M^2) (Satterthwaite), and the products of
+    different steps scatter by the root of trace(M^2). The sum has fewer than G - 1 times that if a
+    few groups make most of it.
+    """
+    own, count = products.diagonal(), len(products)
+    between = (products + products.T)[np.triu_indices(count, 1)] / 2
+    each = max(own.mean() ** 2 / max(between.var(), 1e-300), 1)
+    of_sum = 2 * own.sum() ** 2 / max(count * own.var(ddof=1), 1e-300)
+    return float(each), float(min((count - 1) * each, max(of_sum, 1)))
