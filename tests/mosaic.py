@@ -34,7 +34,7 @@ class Mosaic:
         exposures=40,
         spoil=None,
     ):
-        """Each pointing is taken `repeats` times. `spoil(rows, rng)` changes the expected counts."""
+        """Pointings are taken `repeats` times. `spoil(rows, rng)` changes the expected counts."""
         self.rng = rng = np.random.default_rng(seed)
         self.gains = rng.normal(1, 0.02, 16)
         self.local = rng.normal(0, quadratic, (16, 3, 3)) * (np.add.outer(range(3), range(3)) <= 2)

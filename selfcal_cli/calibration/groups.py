@@ -193,8 +193,9 @@ class GroupFit:
                 "fit.checks: true looks for the cause"
             )
         elif result.p_value > 1 - POOR_P_VALUE:
+            words = chi2_in_words(result).replace(" is ", " is only ")
             yield (
-                f"{chi2_in_words(result).replace(' is ', ' is only ')}: the errors seem overstated; "
+                f"{words}: the errors seem overstated; "
                 "check the error column's unit and fit.error_floor"
             )
         yield from diagnosis.doubts(result)

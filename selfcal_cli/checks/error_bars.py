@@ -36,8 +36,8 @@ def error_bars(result: Fit, sample: Sample | None) -> Check | None:
     advice = f"{found}, so the rows share their noise and the reported errors are too small"
     if sample and worst.by == EXPOSURE and (scatter := _flicker(sample)):
         advice += (
-            f". The detectors flicker by {scatter:.2%}, so a better model has a zero point for each "
-            "detector and exposure: fit.zero_points: [exposure, detector] with a "
+            f". The detectors flicker by {scatter:.2%}, so a better model has a zero point for "
+            "each detector and exposure: fit.zero_points: [exposure, detector] with a "
             "fit.zero_point_prior, or the term {within: detector, per: exposure}"
         )
     return Check(ERROR_BARS, False, p_value, size, {"fit.errors": "jackknife"}, advice)

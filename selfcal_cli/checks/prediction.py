@@ -52,11 +52,11 @@ def prediction_gain(before: Sequence[Fit], after: Sequence[Fit]) -> Gain | None:
     size = float(weights * repeats @ fitted(new) ** 2)
     if not size:
         return None
-    scatters = [float(np.sqrt(each.sum() / size)) for each in squares]
-    differences = np.bincount(new["unit"], squares[0] - squares[1])
-    differences = differences[differences != 0] if differences.any() else np.zeros(1)
-    error = np.sqrt(len(differences)) * differences.std() / size / max(sum(scatters), 1e-300)
-    return Gain(*scatters, float(error))
+    first, second = (float(np.sqrt(each.sum() / size)) for each in squares)
+    unit = np.unique(new["unit"], return_inverse=True)[1]
+    differences = np.bincount(unit, squares[0] - squares[1])
+    error = np.sqrt(len(differences)) * differences.std() / size / max(first + second, 1e-300)
+    return Gain(first, second, float(error))
 
 
 def _unseen(fits: Sequence[Fit]) -> Rows | None:
@@ -83,5 +83,5 @@ def _unseen(fits: Sequence[Fit]) -> Rows | None:
             "variance": sample.variance,
         }
         parts.append(taken(rows, sample.observed))
-        sources += len(data.visits)
+        sources += len(sample.with_clipped.visits)
     return stacked_rows(parts)

@@ -16,7 +16,7 @@ from selfcal_cli.checks.overall import POOR_P_VALUE, overall_checks
 from selfcal_cli.checks.sample import Sample
 from selfcal_cli.checks.scatter import Scatter
 from selfcal_cli.checks.trial import Trial
-from selfcal_cli.inference.outcome import Fit
+from selfcal_cli.inference.outcome import Fit, understatement
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
@@ -104,7 +104,7 @@ def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding |
 
 def _response_error(result: Fit) -> float:
     """Formal, so that no check depends on which errors are reported."""
-    return result.formal_response_error * max(result.chi2 / result.ndof, 1) ** 0.5
+    return result.formal_response_error * understatement(result.chi2, result.ndof)
 
 
 def _marked(finding: _Finding, first: _Finding, sample: Sample | None) -> Check:

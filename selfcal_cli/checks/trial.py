@@ -92,7 +92,7 @@ class Trial:
 
     @property
     def _noise(self) -> float:
-        """chi2 / Ndof with the columns: independent of the gain, but it needs freedom of its own."""
+        """chi2 / Ndof with the columns in the fit, which makes it independent of the gain."""
         sample, chi2 = self.sample, self.sample.scale * self.sample.ndof
         return max(chi2 - self.gain, 1e-3 * chi2) / (sample.ndof - len(self.independent))
 

@@ -74,8 +74,9 @@ def test_failures_are_warnings_with_a_line_to_paste_and_strict_makes_them_fatal(
     command = ["fit", save(stars(noise__zero_point_scatter=0.02)), "--set=fit.degree=6", "--force"]
     result = run(*command, "--json")
     document = json.loads(result.stdout)
-    sizes = [check["size"] for check in document["checks"] if not check["passed"]]
-    assert sizes == sorted(sizes, reverse=True)
+    first, *rest = [check for check in document["checks"] if not check["passed"]]
+    assert first["name"] == "exposures"
+    assert "Mending 'exposures' will probably" in {c["name"]: c["advice"] for c in rest}["chi2"]
     assert "in doubt" in document["verdict"]
     run(*command, "--strict", code=1)
     line = result.stderr.partition("check failed: exposures")[2].splitlines()[1]
