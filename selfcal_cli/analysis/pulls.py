@@ -15,7 +15,7 @@ from selfcal_cli.model.level import Level
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.response import TrueResponse
 from selfcal_cli.model.terms import Places
-from selfcal_cli.survey.observing import Design, Survey
+from selfcal_cli.survey.observing import Design, Survey, shared_noise
 from selfcal_cli.survey.terms import OF_SOURCES
 
 PROBE = (0.3, 0.6)  # the paper's point
@@ -112,7 +112,7 @@ class Pulls:
         """A constant surface has no error to divide by."""
         return self.options.basis.degree > 0
 
-    def of(self, survey: Survey, result: Fit, truth: TrueResponse) -> Floats:
+    def of(self, survey: Survey, result: Fit, truth: TrueResponse, realization: int) -> Floats:
         """One realization's pulls; NaN if its fit failed.
 
         The truth is put on the fit's scale: a response that is 1 where the fit's is, and free zero
@@ -123,6 +123,8 @@ class Pulls:
         rates = survey.rates[result.sources] * scale
         rates *= self._absorbed(truth, data, data.bounds[:-1], of_sources=True)
         zero_points = survey.zero_points[result.problem.groups]
+        if len(zero_points) and self.design.noise.terms:
+            zero_points = zero_points * self._shared_by_exposure(result, data, realization)
         if len(zero_points) and options.free_zero_points:
             first = np.unique(data.group, return_index=True)[1]
             zero_points = zero_points * self._absorbed(truth, data, first, of_sources=False)
@@ -145,6 +147,14 @@ class Pulls:
             triples.append((values, *response.with_error(*self.points)))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.concatenate([(true - value) / error for true, value, error in triples])
+
+    def _shared_by_exposure(self, result: Fit, data: Observations, realization: int) -> Floats:
+        """What the noise does to a whole exposure is part of its zero point."""
+        (weighting,) = result.weights.parts.gather()
+        weights = weighting.weights * data.counts**2 * data.repeated(weighting.used) + 1e-300
+        sums = np.bincount(data.group, weights * shared_noise(self.design, data, realization))
+        groups = result.problem.groups
+        return np.asarray(np.exp(sums[groups] / np.bincount(data.group, weights)[groups]))
 
     def _absorbed(
         self, truth: TrueResponse, data: Observations, rows: Ints, *, of_sources: bool

@@ -14,9 +14,13 @@ from selfcal_cli.model.arrays import Array, Floats, Row, records
 
 FALSE_ALARMS = 0.01
 MIN_REALIZATIONS = 10
+# A jackknife's errors are estimates, and are right on average over a family of quantities.
+JACKKNIFE_WIDTHS = (0.8, 1.25)
 
 
-def pull_tests(names: dict[str, list[str]], slabs: Iterable[Floats]) -> Array:
+def pull_tests(
+    names: dict[str, list[str]], slabs: Iterable[Floats], *, jackknife: bool = False
+) -> Array:
     """A row a quantity: the mean and width of its pulls, and their two-sided p-values.
 
     `slabs` are [realizations, quantities] pieces, so that the pulls need not fit in memory.
@@ -31,19 +35,22 @@ def pull_tests(names: dict[str, list[str]], slabs: Iterable[Floats]) -> Array:
         mean = total / count
         scatter = squares - count * mean**2
         width = np.sqrt(scatter / (count - 1))
+    unit = np.where(width > 0, width, 1) if jackknife else 1.0
     return records(
         {
             "family": families,
             "name": [name for members in names.values() for name in members],
             "mean": mean,
             "width": width,
-            "p_mean": special.erfc(np.abs(mean) * np.sqrt(count / 2)),
+            "p_mean": special.erfc(np.abs(mean) / unit * np.sqrt(count / 2)),
             "p_width": _two_sided(scatter, count - 1),
         }
     )
 
 
-def verdicts(fits: Array, pulls: Array, *, chi2_ndof: float | None) -> list[Row]:
+def verdicts(
+    fits: Array, pulls: Array, *, chi2_ndof: float | None, jackknife: bool = False
+) -> list[Row]:
     """A row for each kind of test, with its worst case. chi2 is tested if its mean is known."""
     good = fits[solved(fits)]
     failed = len(fits) - len(good)
@@ -58,6 +65,9 @@ def verdicts(fits: Array, pulls: Array, *, chi2_ndof: float | None) -> list[Row]
     for family in dict.fromkeys(pulls["family"]) if failed < len(fits) else ():
         members = pulls[pulls["family"] == family]
         for test, expected in (("mean", 0), ("width", 1)):
+            if jackknife and test == "width":
+                rows.append(_family_width(family.decode(), members["width"], len(fits) - failed))
+                continue
             worst = members[np.abs(members[test] - expected).argmax()]
             name, p = worst["name"].decode(), members[f"p_{test}"].min()
             rows.append(
@@ -68,6 +78,14 @@ def verdicts(fits: Array, pulls: Array, *, chi2_ndof: float | None) -> list[Row]
         row["p_corrected"] = float(np.minimum(row["p_value"] * tests, 1))
         row["passed"] = row["p_corrected"] >= FALSE_ALARMS
     return rows
+
+
+def _family_width(family: str, widths: Floats, realizations: int) -> Row:
+    """The rms width, against the nearest of those that a jackknife may give."""
+    width, freedom = float(np.sqrt(np.mean(widths**2))), np.array(realizations - 1.0)
+    nearest = np.clip(width, *JACKKNIFE_WIDTHS)
+    p = _two_sided(freedom * (width / nearest) ** 2, freedom)
+    return _row(family, "pull width", 1, "all (rms)", width, 1, p)
 
 
 def _two_sided(chi2: Floats, ndof: Floats) -> Floats:

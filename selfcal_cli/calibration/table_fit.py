@@ -106,8 +106,8 @@ def _write(
                 zero_points.append(table)
             else:
                 writer.append(name, table)
-        if group.scenario.fit.checks:
-            writer.append("weak_mode", _weak_mode_image(group))
+        for name, image in _images(group).items():
+            writer.append(name, image)
         if full_covariance:
             suffix = "" if group.label is None else f"_{group.index}"
             writer.put(f"full_covariance{suffix}", group.fit.full_covariance())
@@ -120,14 +120,21 @@ def _write(
         writer.append("observations", table)
 
 
-def _weak_mode_image(group: GroupFit) -> Array:
+def _images(group: GroupFit) -> dict[str, Array]:
+    """The weakest mode, and the error that the jackknife adds; NaN where there are no sources."""
     places = group.flat.places(MODE_PIXELS)
     x, y, detector = places.x, places.y, places.detector
-    image = np.full(len(x), np.nan, np.float32)
-    if group.checked:
-        seen = (detector >= 0) & ~group.flat.extrapolated(x, y)
-        image[seen] = group.checked.weak_mode.at(Places(x[seen], y[seen], detector[seen]))
-    return image.reshape(1, MODE_PIXELS, MODE_PIXELS)
+    seen = (detector >= 0) & ~group.flat.extrapolated(x, y)
+    places, images = Places(x[seen], y[seen], detector[seen]), {}
+    if group.scenario.fit.checks:
+        images["weak_mode"] = np.full(len(x), np.nan, np.float32)
+        if group.checked:
+            images["weak_mode"][seen] = group.checked.weak_mode.at(places)
+    if group.fit.options.units:
+        images["shared_error"] = np.full(len(x), np.nan, np.float32)
+        if group.fit.minimum:
+            images["shared_error"][seen] = group.fit.shared_error(places)
+    return {name: image.reshape(1, MODE_PIXELS, MODE_PIXELS) for name, image in images.items()}
 
 
 def _findings(writer: Writer, calibrated: Calibrated, *, refined: bool) -> Findings:

@@ -253,12 +253,13 @@ class Validation(Ensemble):
 
         (cell,) = self.cells
         followed = Pulls(cell.design, cell.options, noise_free(cell.design, 0).observations)
-        tests = validation.pull_tests(followed.names, writer.slabs("pulls"))
+        jackknife = cell.options.jackknife
+        tests = validation.pull_tests(followed.names, writer.slabs("pulls"), jackknife=jackknife)
         writer.put("pull_tests", tests)
         fits, tuned = writer.read("fits"), cell.options.error_floor == "auto"
-        summary = validation.verdicts(
-            fits, tests, chi2_ndof=None if tuned else cell.options.kept_variance
-        )
+        is_shared = bool(cell.design.noise.terms) and jackknife
+        chi2_ndof = None if tuned or is_shared else cell.options.kept_variance
+        summary = validation.verdicts(fits, tests, chi2_ndof=chi2_ndof, jackknife=jackknife)
         notes, problems = [], []
         if followed.true_coefficients is None:
             notes.append("the coefficients are skipped: the truth and the fit differ in form")
@@ -273,6 +274,11 @@ class Validation(Ensemble):
             )
         if tuned:
             notes.append("chi2 is skipped: error_floor: auto tunes it")
+        elif is_shared:
+            notes.append("chi2 is skipped: the rows share their noise")
+        if jackknife:
+            low, high = validation.JACKKNIFE_WIDTHS
+            notes.append(f"with the jackknife, each family's rms width may be {low:g} to {high:g}")
         if len(failed := fits["realization"][~solved(fits)]):
             reason = why_failed(cell, int(failed[0]), geometry=0)
             problems.append(f"{len(failed)} of {len(fits)} fits failed: {reason}")
@@ -290,6 +296,8 @@ class Validation(Ensemble):
                 + ("match fit.terms to truth.terms, " if cell.design.truth.terms else "")
                 + "raise fit.degree, or match fit.basis"
             )
+        elif wrong and cell.design.noise.terms and not jackknife:
+            problems.append("the rows share the noise of noise.terms; try fit.errors: jackknife")
         elif list(wrong) == ["rates"] and cell.options.weights == "observed":
             problems.append(
                 "weighting by the observed counts biases faint rates; try fit.weights: model"

@@ -73,6 +73,12 @@ def remedy(cell: Cell) -> str:
         return "the exposures' zero points scatter: set fit.zero_points: exposure"
     if noise.outlier_fraction and options.clip is None:
         return "the outliers are not clipped: set fit.clip: 4"
+    if noise.terms:
+        names = listing(term.name for term, _ in noise.terms)
+        return (
+            f"the rows share the noise {names}, which more sources do not average out: raise "
+            "requirement.max_exposures, or fit a term for it"
+        )
     if noise.floor and not options.error_floor:
         return "the noise's floor is not allowed for: set fit.error_floor: auto"
     return (

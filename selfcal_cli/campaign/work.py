@@ -112,9 +112,9 @@ def _fitted(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
                     solutions = dict(zip(numbers, (only for (only,) in fits), strict=True))
                     tables += stored_tables(solutions, design, task.store)
                 if pulls:
-                    each = zip(surveys, fits, designs, strict=True)
+                    each = zip(surveys, fits, designs, numbers, strict=True)
                     tables.append(
-                        ("pulls", np.array([pulls.of(s, f, d.truth) for s, (f,), d in each]))
+                        ("pulls", np.array([pulls.of(s, f, d.truth, n) for s, (f,), d, n in each]))
                     )
             yield from ((analysis.prefix + name, rows) for name, rows in tables)
 

@@ -13,7 +13,6 @@ from scipy.sparse.linalg import LinearOperator, eigs
 from selfcal_cli.checks.check import Check, Remedy
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Floats
-from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.terms import Places
 
 MOST = 10.0
@@ -54,12 +53,7 @@ class WeakMode:
 
     def at(self, places: Places) -> Floats:
         """Its pattern, on no particular scale."""
-        layout, total = self.fit.problem.layout, np.zeros(len(places))
-        for term in layout.dense_terms:
-            ungrouped = isinstance(term, Composed) and not term.is_grouped_by(places.columns)
-            if not (term.on_references or ungrouped):
-                total += term.columns(places).times(self.direction[layout.place(term)])
-        return total
+        return np.asarray(self.fit.patterns(places, self.direction[:, None])[0])
 
     def check(self, places: Places) -> Check:
         """`places` are where sources fall."""

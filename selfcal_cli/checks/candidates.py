@@ -258,6 +258,7 @@ def _column(
             if order < len(distinct)
         ]
         forms += _forms(sample, recipes, {name: values})
+        forms += _radial(sample, Recipe(name=term, degree=2, times=Times(name)), values)
     if len(distinct) <= (MOST_GROUPS if is_text else FEW_VALUES):
         group = np.where(known, distinct.searchsorted(values).clip(max=len(distinct) - 1), -1)
         recipes = [Recipe(name=term, degree=degree, per=(name,)) for degree in (0, 2)]
@@ -268,6 +269,15 @@ def _column(
         if _spans_exposures(group, table.exposure):
             forms += grouped
     return Candidate(title, f"the response depends on '{name}'", forms, of_a_column=not is_text)
+
+
+def _radial(sample: Sample, recipe: Recipe, values: Floats) -> list[Form]:
+    """A loss towards the corners. The remedy is a whole quadratic, but one column tests best."""
+    assert recipe.times
+    data, offsets = sample.data, values - np.median(values[sample.observed])
+    columns = TermColumns(np.array([offsets, offsets * (data.x**2 + data.y**2)]))
+    whole = _forms(sample, [recipe], {recipe.times.column: values})
+    return [replace(form, columns=columns, size=2) for form in whole]
 
 
 def _spans_exposures(group: Ints, exposure: Array | None) -> bool:

@@ -25,7 +25,7 @@ class Gain:
     error: float  # of their difference
 
     def __str__(self) -> str:
-        return f"unseen sources scatter by {100 * self.after:.3g}%, from {100 * self.before:.3g}%"
+        return f"unseen sources scatter by {100 * self.after:#.3g}%, from {100 * self.before:#.3g}%"
 
 
 def prediction_gain(before: Sequence[Fit], after: Sequence[Fit]) -> Gain | None:

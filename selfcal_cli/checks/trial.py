@@ -22,6 +22,7 @@ from selfcal_cli.inference.normal import Derivatives, places_of, pulled_back
 from selfcal_cli.model.arrays import Floats
 
 BEYOND_DOUBT = 25  # D / T, from which T's first order will do
+CHANCE_EXCESS = 0.05  # the p-value above which the groups' excess costs the test no freedom
 TOLERANCE = 1e-3  # of the left-out steps' squared size
 
 
@@ -117,6 +118,9 @@ class Trial:
             if by_chance <= count * self._noise:
                 return None
             freedom, noise_freedom = degrees_of_freedom(products)
+            excess = by_chance / (count * self._noise)
+            if special.chdtrc(noise_freedom, noise_freedom * excess) > CHANCE_EXCESS:
+                freedom, noise_freedom = count, sample.ndof - count
             return self._score(by_chance, min(freedom, count), noise_freedom)
 
         def products_with(steps: Floats) -> Floats:

@@ -26,7 +26,7 @@ from selfcal_cli.model.arrays import Bools, Floats
 from selfcal_cli.model.observations import Block, Observations
 from selfcal_cli.model.units import ROW_UNIT, dealt
 
-LEAST_GROUPS = 5
+LEAST_GROUPS = 4
 TOLERANCE = 1e-4  # of the steps' squared size
 PROBES = 64  # random vectors, which stand for more priors than that
 FREEING_PASSES, FREEING_LEVERAGE = 10, 0.97

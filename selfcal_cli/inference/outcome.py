@@ -21,6 +21,7 @@ from selfcal_cli.model.arrays import Floats, Ints, Row
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.fitted import FittedResponse, FittedTerm
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.terms import Places
 from selfcal_cli.storage.partitions import Partitioned
 
 Status = Literal["ok", "unconstrained", "not_converged"]
@@ -174,6 +175,30 @@ class Fit:
             supported = gram.diagonal()[self.problem.layout.place(term)] > 0
         prior = self.problem.priors.sizes.get(term, FIRST_SIZE)
         return FittedTerm(term, coefficients, supported, prior)
+
+    def patterns(self, places: Places, directions: Floats) -> Floats:
+        """How the response changes along each column of `directions`, shape [columns, places].
+
+        Terms are at their pivots, and those with groups are left out.
+        """
+        layout, total = self.problem.layout, np.zeros((directions.shape[1], len(places)))
+        for term in layout.dense_terms:
+            ungrouped = isinstance(term, Composed) and not term.is_grouped_by(places.columns)
+            if not (term.on_references or ungrouped):
+                columns = term.columns(places)
+                total += [columns.times(own) for own in directions[layout.place(term)].T]
+        return total
+
+    def shared_error(self, places: Places) -> Floats:
+        """The relative error that the jackknife adds in quadrature to the formal one."""
+        draws = [unit.draws for unit in self.unit_errors if unit.draws is not None]
+        if not draws:
+            return np.full(len(places), np.nan)
+        dense = np.hstack(draws)[: self.problem.layout.dense]
+        patterns = self.patterns(places, dense)
+        if self.options.level:
+            patterns -= (self._level[1] @ dense)[:, None]
+        return np.asarray(np.linalg.norm(patterns, axis=0))
 
     def priors_share(self) -> Floats:
         """Of the variance of each of the response's parameters, the part that the priors set."""

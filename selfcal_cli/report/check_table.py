@@ -19,12 +19,12 @@ STYLE = """
 
 
 def checks_html(checks: Sequence[Row], fits: Sequence[Row]) -> str:
-    """The table of checks, with the failures first and the largest of those on top."""
+    """The table of checks, with the failures first, in the order in which to mend them."""
     if not checks:
         return ""
     grouped = "by" in fits[0]
     rows = []
-    for check in sorted(checks, key=_failures_first):
+    for check in sorted(checks, key=lambda check: check["passed"]):
         result = "<td>pass</td>" if check["passed"] else "<td><b>FAIL</b></td>"
         names = [check["name"]]
         if grouped:
@@ -60,10 +60,6 @@ def is_repeated(warning: str, checks: Sequence[Row]) -> bool:
     return "check failed: " in warning and any(
         f"check failed: {check['name']}" in warning for check in checks if not check["passed"]
     )
-
-
-def _failures_first(check: Row) -> tuple[bool, float]:
-    return check["passed"], -check["size"] if math.isfinite(check["size"]) else 0.0
 
 
 def _short_number(value: float) -> str:

@@ -179,11 +179,17 @@ def _table_fit_view(rows: Sequence[Row]) -> View:
 
 
 def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
-    """The terms, references and reserved sources of a table's fit, where it has any."""
+    """The terms, references, errors and reserved sources of a table's fit, where it has any."""
 
     def solved(name: str) -> tuple[list[Row], list[Column]]:
         rows = to_rows(result.read(name)) if name in result else []
-        rows = [fits[row["realization"]] | row for row in rows]
+        # Both have a column `by`: the kind of unit in /errors, and the group in /fits.
+        rows = [
+            fits[row["realization"]]
+            | row
+            | {"unit": row.get("by"), "by": fits[row["realization"]].get("by")}
+            for row in rows
+        ]
         rows = [row for row in rows if row["status"] == "ok"]
         return rows, [_plain_column(rows, "by")] if "by" in fits[0] else []
 
@@ -205,6 +211,15 @@ def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
                 _number_column(rows, f"{name}_error", "error", 4, group),
             ]
         yield View("References", keys, columns)
+    rows, keys = solved("errors")
+    if rows:
+        columns = [
+            _plain_column(rows, "groups"),
+            _percent_column(rows, "formal_error", "formal", "response error %"),
+            _percent_column(rows, "jackknife_error", "jackknife", "response error %"),
+            _number_column(rows, "ratio", "ratio", 2),
+        ]
+        yield View("Errors", [*keys, _plain_column(rows, "unit", "leaving out")], columns)
     rows, keys = solved("reserve")
     if rows:
         keys.append(Column("rate from", [f"{row['rate_low']:.3g}" for row in rows]))
