@@ -1,6 +1,7 @@
 """Fits of large tables."""
 
 import os
+import sys
 import time
 from pathlib import Path
 from statistics import median
@@ -16,6 +17,14 @@ from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.response import MOCK_RESPONSE, TrueResponse
 
 TRUTH = TrueResponse(MOCK_RESPONSE, np.random.default_rng(0).normal(1, 0.02, 16))
+WITHOUT_ERROR_BARS = """
+import os
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+from selfcal_cli.cli.main import main
+from selfcal_cli.inference import outcome
+outcome.jackknife = lambda *_, **__: [outcome.UnitErrors("source", 0)]
+main()
+"""
 
 
 def detector_at(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -80,6 +89,26 @@ def robust_fit(folder: Path) -> None:
             for _ in range(5)
         )
         report("without checks / the baseline (the target is against 1.0)", ratio, at_most=1 / 3)
+
+
+def jackknife(folder: Path) -> None:
+    """The check `error bars` and `fit.errors: jackknife` on a million rows; degree 8."""
+    table = catalogue(folder / "plain.fits", 1_000_000)
+    cells = ("focal_plane.layout=[4, 4]", "fit.terms.fine={cells: [16, 16], within: detector}")
+    without_check = [sys.executable, "-c", WITHOUT_ERROR_BARS]
+    for name, settings in (("", ()), (", with 4,096 cells", cells)):
+        line = ("fit", table, *_set("fit.degree=8", *settings), "--force", "-o", folder / "fit.h5")
+        turns = [
+            (
+                command(*line, program=without_check).seconds,
+                command(*line).seconds,
+                command(*line, *_set("fit.errors=jackknife")).seconds,
+            )
+            for _ in range(1 if settings else 5)
+        ]
+        without, checked, resampled = np.transpose(turns)
+        report(f"with the check / without{name}", median(checked / without), at_most=1.25)
+        report(f"jackknife / formal{name}", median(resampled / checked), at_most=3)
 
 
 def wide_table(side: int = 317, each: int = 50) -> tuple[Table, np.ndarray]:

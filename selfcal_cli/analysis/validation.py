@@ -9,13 +9,15 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import special, stats
 
+from selfcal_cli.analysis.pulls import FIELD, RESPONSE
 from selfcal_cli.analysis.summary import solved
 from selfcal_cli.model.arrays import Array, Floats, Row, records
 
 FALSE_ALARMS = 0.01
 MIN_REALIZATIONS = 10
 # A jackknife's errors are estimates, and are right on average over a family of quantities.
-JACKKNIFE_WIDTHS = (0.8, 1.25)
+# They are never below the formal ones, which a floor may make too large for single parameters.
+RESPONSE_WIDTHS, OTHER_WIDTHS = (0.8, 1.25), (0.5, 1.25)
 
 
 def pull_tests(
@@ -83,7 +85,7 @@ def verdicts(
 def _family_width(family: str, widths: Floats, realizations: int) -> Row:
     """The rms width, against the nearest of those that a jackknife may give."""
     width, freedom = float(np.sqrt(np.mean(widths**2))), np.array(realizations - 1.0)
-    nearest = np.clip(width, *JACKKNIFE_WIDTHS)
+    nearest = np.clip(width, *(RESPONSE_WIDTHS if family in (RESPONSE, FIELD) else OTHER_WIDTHS))
     p = _two_sided(freedom * (width / nearest) ** 2, freedom)
     return _row(family, "pull width", 1, "all (rms)", width, 1, p)
 

@@ -277,8 +277,8 @@ class Validation(Ensemble):
         elif is_shared:
             notes.append("chi2 is skipped: the rows share their noise")
         if jackknife:
-            low, high = validation.JACKKNIFE_WIDTHS
-            notes.append(f"with the jackknife, each family's rms width may be {low:g} to {high:g}")
+            most = validation.RESPONSE_WIDTHS[1]
+            notes.append(f"with the jackknife, a family's pulls may have an rms width of {most:g}")
         if len(failed := fits["realization"][~solved(fits)]):
             reason = why_failed(cell, int(failed[0]), geometry=0)
             problems.append(f"{len(failed)} of {len(fits)} fits failed: {reason}")

@@ -120,6 +120,7 @@ class Sample:
         data, layout = self.data, self.fit.problem.layout
         about = Linearisation(self.fit.parameters, self.model, self.direction)
         dense, zero_points = normal.derivatives(data.block(0, len(data.visits)), layout, about)
+        dense[0].j = np.ascontiguousarray(dense[0].j)  # or each sparse product would copy it
         return [*dense, zero_points] if zero_points else dense
 
     @property

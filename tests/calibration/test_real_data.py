@@ -7,7 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
-from helpers import refusal, run, save, summary
+from helpers import refusal, run, save, scenario, summary
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+import selfcal_cli
 
 DATA = Path(os.environ.get("SELFCAL_TEST_DATA", "no-such-folder")).absolute()
 pytestmark = pytest.mark.skipif(
@@ -125,6 +129,56 @@ def test_refine_on_galex():
         before = correlation(path, answer, compared)
         checked(path, settings=[*settings, "fit.refine=true"])
         assert correlation(path, answer, compared) > before
+
+
+def real_table(name):
+    """The rows without their answers, a scenario, and what to split them by."""
+    if name == "galex":
+        table = Table.read(DATA / "galex" / "observations.csv")
+        table["number"], keys = (
+            np.arange(len(table)),
+            {"degree": 6, "error_floor": "auto", "clip": 4},
+        )
+        return table["source", "x", "y", "time", "counts", "variance", "number"], scenario(fit=keys)
+    if name == "lowell":
+        table = Table.read(DATA / "lowell" / "allsky.csv")
+        del table["catalogue_response"]
+        keys = {"reference": "V", "reference_error": {"value": 0.05}, "reference_colour": "BV"}
+        columns = {f"table__columns__{key}": value for key, value in keys.items()}
+        return table[table["flag"] == 0], scenario(DATA / "lowell" / "allsky.yaml", **columns)
+    table = Table.read(DATA / "hst" / "acs-47tuc.csv")
+    tree = KDTree(3600 * np.transpose([table["ra"] * np.cos(np.radians(72.06)), table["dec"]]))
+    table["source"] = connected_components(tree.sparse_distance_matrix(tree, 0.1) != 0)[1]
+    return table, scenario(DATA / "hst" / "acs-47tuc.yaml", table__match_radius=None)
+
+
+def halves(column, rng):
+    values = np.unique(column)
+    chosen = np.isin(column, rng.permutation(values)[: len(values) // 2])
+    return chosen, ~chosen
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [("lowell", "star"), ("lowell", "image"), ("hst", "source"), ("galex", "number")],
+)
+def test_halves_differ_as_the_jackknife_says(name, unit):
+    table, setup = real_table(name)
+    setup = scenario(setup, fit__errors="jackknife", fit__checks=False, fit__normalise="mean")
+    places, rng = (table["x"], table["y"], table.columns.get("chip")), np.random.default_rng(0)
+    differences, variances = [], []
+    for _ in range(30):
+        fits = [selfcal_cli.fit(table[rows], setup) for rows in halves(table[unit], rng)]
+        (one, error), (other, other_error) = (each.response(*places) for each in fits)
+        differences.append(one - other)
+        variances.append(error**2 + other_error**2)
+    assert 0.7 < np.sqrt(np.nanmean(np.square(differences)) / np.nanmean(variances)) < 1.4
+
+
+def test_refine_adds_no_cells_that_calibrate_unseen_stars_worse():
+    table, setup = real_table("lowell")
+    result = selfcal_cli.fit(table, scenario(setup, fit__refine=True))
+    assert sum(result.terms["parameters"]) < 100
 
 
 def test_a_plan_on_the_real_sky():

@@ -46,7 +46,13 @@ def cut_small(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "more", [[], ["table.match_radius=3"], ["fit.by=half", "fit.terms.c.per=null"]]
+    "more",
+    [
+        [],
+        ["fit.errors=jackknife"],
+        ["table.match_radius=3"],
+        ["fit.by=half", "fit.terms.c.per=null"],
+    ],
 )
 def test_partitions_on_disk_give_the_fit_in_memory(more, monkeypatch):
     monkeypatch.setattr(sample, "ROWS", 2000)
@@ -56,7 +62,16 @@ def test_partitions_on_disk_give_the_fit_in_memory(more, monkeypatch):
     run("fit", *names, "-o", "parts.h5", "-j", 1, settings=FIT + more)
     whole, parts = datasets("whole.h5"), datasets("parts.h5")
     assert whole["fits"]["clipped"].sum() > 20
-    for name in ("fits", "rates", "zero_points", "observations", "terms", "checks", "reserve"):
+    for name in (
+        "fits",
+        "rates",
+        "zero_points",
+        "observations",
+        "terms",
+        "checks",
+        "reserve",
+        "errors",
+    ):
         for column in whole[name].dtype.names:
             compare = (
                 assert_allclose if whole[name][column].dtype.kind == "f" else assert_array_equal
