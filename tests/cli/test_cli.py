@@ -43,7 +43,7 @@ def foreign(path):
 
 def newer(path):
     with h5py.File(shutil.copy(FIT, path), "a") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
 
 
 @pytest.mark.parametrize("command", READERS, ids=lambda command: command[0])
