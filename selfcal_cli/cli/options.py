@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from selfcal_cli import limits
+from selfcal_cli.workers.dask_waiting import DEFAULT_WAIT
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path, readable=False)
@@ -73,6 +74,14 @@ running = _combine_options(
     ),
     click.option(
         "--dask", metavar="ADDRESS", help="Run on the Dask cluster whose scheduler is there."
+    ),
+    click.option(
+        "--dask-wait",
+        type=click.IntRange(min=0),
+        default=DEFAULT_WAIT,
+        show_default=True,
+        metavar="SECONDS",
+        help="How long to wait whenever that cluster has no workers.",
     ),
     force,
     printing,

@@ -10,6 +10,7 @@ from selfcal_cli.campaign.runner import Run
 from selfcal_cli.cli import options, printing
 from selfcal_cli.errors import InputError
 from selfcal_cli.execution.output import Target
+from selfcal_cli.execution.progress import say_over_bar
 from selfcal_cli.results import store
 from selfcal_cli.scenario.loader import Source, load
 from selfcal_cli.workers.choice import Workers
@@ -29,6 +30,7 @@ class RunOptions:
     settings: tuple[str, ...]
     jobs: int | None
     dask: str | None
+    dask_wait: int
     force: bool
     quiet: bool
     as_json: bool
@@ -55,7 +57,7 @@ class RunOptions:
             raise InputError(
                 "--jobs and --dask exclude each other: the cluster has its own workers"
             )
-        return Workers(self.jobs, self.dask)
+        return Workers(self.jobs, self.dask, self.dask_wait, None if self.quiet else say_over_bar)
 
     @property
     def has_tables(self) -> bool:

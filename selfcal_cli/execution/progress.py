@@ -17,6 +17,11 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def say_over_bar(message: str) -> None:
+    """On a terminal, wipe any bar first. It is drawn again when it next moves."""
+    say(f"\r\x1b[K{message}" if sys.stderr.isatty() else message)
+
+
 @contextmanager
 def progress(
     done: int, total: int, work: float, *, quiet: bool

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
 
 from selfcal_cli.storage.dask import DaskBackend
 from selfcal_cli.storage.disk import DiskBackend
@@ -12,9 +11,6 @@ from selfcal_cli.storage.partitions import Backend
 from selfcal_cli.storage.pooled import PoolBackend
 from selfcal_cli.storage.scratch import private_folder
 from selfcal_cli.workers.choice import Workers
-
-if TYPE_CHECKING:
-    from selfcal_cli.workers.dask_pool import DaskPool
 
 
 @contextmanager
@@ -33,11 +29,10 @@ def open_backend(
         folder = None
         if needed_bytes is not None:
             folder = stack.enter_context(private_folder(scratch, needed_bytes))
-        pool = stack.enter_context(workers.started(scratch=folder))
         backend: PoolBackend
         if folder and not workers.dask:
-            backend = DiskBackend(pool, folder)
+            backend = DiskBackend(stack.enter_context(workers.started(scratch=folder)), folder)
         else:
-            backend = DaskBackend(cast("DaskPool", pool), folder, inputs)
+            backend = DaskBackend(stack.enter_context(workers.cluster()), folder, inputs)
         yield backend
         backend.raise_if_interrupted()

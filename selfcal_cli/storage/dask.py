@@ -67,5 +67,6 @@ class DaskBackend(PoolBackend):
         return future, TemporaryFiles(self, [])
 
     def _submit(self, runner: Step, calls: StepCalls, shared: Any) -> Iterator[Future]:
+        self._pool.expect(len(calls.partitioned[0].handles))
         for handles in calls.handles_by_partition():
             yield self._pool.submit(partial(runner, calls.step), shared, *handles)

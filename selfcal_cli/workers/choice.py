@@ -1,14 +1,19 @@
 """The user's choice of workers: this process, local cores, or a Dask cluster."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from selfcal_cli.errors import InputError
+from selfcal_cli.workers.dask_waiting import DEFAULT_WAIT
 from selfcal_cli.workers.pool import Pool, ThisProcess
+
+if TYPE_CHECKING:
+    from selfcal_cli.workers.dask_pool import DaskPool
 
 SCHEDULER_CORES = ("SLURM_CPUS_PER_TASK", "LSB_DJOB_NUMPROC")
 
@@ -19,6 +24,8 @@ class Workers:
 
     jobs: int | None = None
     dask: str | None = None
+    dask_wait: int = DEFAULT_WAIT  # seconds, each time that the cluster has no workers
+    tell: Callable[[str], None] | None = None  # is given word of such a wait
 
     @contextmanager
     def started(self, tasks: int | None = None, *, scratch: Path | None = None) -> Iterator[Pool]:
@@ -27,10 +34,8 @@ class Workers:
         `tasks` is how many there are, if known, and `scratch` the run's private folder, if any.
         """
         if self.dask:
-            _require_dask()
-            from selfcal_cli.workers.dask_pool import connected
-
-            with connected(self.dask) as cluster:
+            with self.cluster() as cluster:
+                cluster.expect(tasks or 1, and_no_more=bool(tasks))
                 yield cluster
             return
         jobs = self._local_jobs(tasks)
@@ -41,6 +46,14 @@ class Workers:
 
         with local_pool(jobs, scratch) as pool:
             yield pool
+
+    def cluster(self) -> AbstractContextManager["DaskPool"]:
+        """The Dask cluster, for a caller that tells it later how much work to `expect`."""
+        assert self.dask
+        _require_dask()
+        from selfcal_cli.workers.dask_pool import connected
+
+        return connected(self.dask, self.dask_wait, self.tell)
 
     def _local_jobs(self, tasks: int | None) -> int:
         if self.jobs == 1 or tasks == 1:

@@ -8,32 +8,34 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from distributed import Client, KilledWorker, wait
 
 from selfcal_cli.errors import InputError
-from selfcal_cli.workers import dask_checks
+from selfcal_cli.workers import dask_backlog, dask_checks, dask_waiting
 from selfcal_cli.workers.dask_task import CallFailed, DaskTask, versions
-from selfcal_cli.workers.pool import Future, Pool
+from selfcal_cli.workers.pool import Answer, Future, Pool
 
 # In seconds:
 CONNECT_TIMEOUT = 10  # for the scheduler to take the connection
-FIRST_WORKER_TIMEOUT = 10  # for one to join an empty cluster
-REPLACEMENT_TIMEOUT = 20  # for one to be replaced, when none is left running
 REPLY_TIMEOUT = 30  # for the scheduler or a worker to reply
 POLL_INTERVAL = 1.0  # between looks at the workers
+WAITING_INTERVAL = 0.25  # the same, while there are none
 
 
 @contextmanager
-def connected(address: str) -> Iterator["DaskPool"]:
-    """The cluster whose scheduler is there, once it is known to be fit for the work."""
+def connected(
+    address: str, wait_limit: int, tell: Callable[[str], None] | None
+) -> Iterator["DaskPool"]:
+    """The cluster whose scheduler is there. It may have no workers until `expect` is called."""
     with _silence_dask_logs():
         client = _connect(address)
         try:
-            pool = DaskPool(client, address)
-            pool.check()
+            pool = DaskPool(client, address, wait_limit, tell)
+            pool.prepare()
             yield pool
         finally:
             client.disconnect()
@@ -42,9 +44,14 @@ def connected(address: str) -> Iterator["DaskPool"]:
 class DaskPool(Pool):
     """Its futures are Dask's."""
 
-    def __init__(self, client: Any, address: str) -> None:
+    def __init__(
+        self, client: Any, address: str, wait_limit: int, tell: Callable[[str], None] | None
+    ) -> None:
         self._client = client
         self._address = address
+        self._begin_wait = partial(dask_waiting.Wait, address, wait_limit, tell)
+        self._backlog = dask_backlog.Backlog(client)
+        self._calls_left: int | None = None  # in the whole run, where that is known
         self._threads: dict[str, int] = {}  # of each running worker
         self._checked: set[str] = set()
         self._shared: tuple[Path, Sequence[Path]] | None = None
@@ -63,7 +70,6 @@ class DaskPool(Pool):
 
     def wait_for_any(self, futures: Iterable[Future]) -> Future:
         futures = list(futures)
-        last_worker_seen = time.monotonic()
         with self._explain_cluster_errors():
             while True:
                 if time.monotonic() - self._last_poll > POLL_INTERVAL:
@@ -71,10 +77,9 @@ class DaskPool(Pool):
                 for future in futures:
                     if future.done():
                         return future
-                if self._threads:
-                    last_worker_seen = time.monotonic()
-                elif time.monotonic() - last_worker_seen > REPLACEMENT_TIMEOUT:
-                    raise self._no_workers()
+                if not self._threads:
+                    self._wait_for_a_worker(futures)
+                    continue
                 with suppress(TimeoutError):
                     wait(futures, timeout=POLL_INTERVAL, return_when="FIRST_COMPLETED")
 
@@ -82,23 +87,40 @@ class DaskPool(Pool):
         with self._explain_cluster_errors():
             while True:
                 self.wait_for_any([future])
+                if future.status == "error":
+                    self._poll_workers()  # the check of a new worker may tell why
                 # The answer may be lost with its worker even now, and have to be made again.
                 with suppress(TimeoutError):
                     return future.result(timeout=REPLY_TIMEOUT)
 
-    def check(self) -> None:
-        """Refuse a cluster with other software, or without workers."""
+    def results(
+        self, compute: Callable[[Any], Answer], tasks: Iterable[tuple[int, Any]]
+    ) -> Iterator[tuple[int, Answer]]:
+        self.expect(operator.length_hint(tasks))
+        for result in super().results(compute, tasks):
+            if self._calls_left:
+                self._calls_left -= 1
+                self._backlog.lower_to(self._calls_left)
+            yield result
+
+    def prepare(self) -> None:
+        """Refuse a cluster with other software, and make the scheduler ready for the backlog."""
         with self._explain_cluster_errors():
             dask_checks.check_scheduler(self._ask_scheduler)
-            # A cluster that scales itself starts workers only when it has a task.
-            _task_to_attract_workers = self._submit("start", int)
-            deadline = time.monotonic() + FIRST_WORKER_TIMEOUT
             self._poll_workers()
-            while not self._threads:
-                if time.monotonic() > deadline:
-                    raise self._no_workers()
-                time.sleep(0.1)
-                self._poll_workers()
+            self._ask_scheduler(dask_backlog.declare_duration)
+
+    def expect(self, calls: int, *, and_no_more: bool = False) -> None:
+        """Ask for threads for so many calls side by side, and wait until there is a worker.
+
+        If more may follow, the threads are kept: to get them back could take minutes.
+        """
+        if and_no_more:
+            self._calls_left = calls
+        with self._explain_cluster_errors():
+            self._backlog.raise_to(calls)
+            if not self._threads:
+                self._wait_for_a_worker()
 
     def require_shared(self, folder: Path, inputs: Sequence[Path]) -> None:
         """Refuse workers, now or later, that cannot write in the folder or read the inputs."""
@@ -111,6 +133,15 @@ class DaskPool(Pool):
         with self._explain_cluster_errors():
             return self._client.submit(function, *arguments, key=f"{name}-{uuid.uuid4().hex}")
 
+    def _wait_for_a_worker(self, futures: Sequence[Future] = ()) -> None:
+        """Or for one of the futures, which may fail with the last worker."""
+        waiting = self._begin_wait()
+        self._poll_workers()
+        while not self._threads and not any(future.done() for future in futures):
+            waiting.go_on(paused=self._ask_scheduler(dask_waiting.all_paused))
+            time.sleep(WAITING_INTERVAL)
+            self._poll_workers()
+
     def _poll_workers(self) -> None:
         """Find the running workers, and check those that are new."""
         if self._client.status != "running":
@@ -119,6 +150,7 @@ class DaskPool(Pool):
         new = sorted(self._threads.keys() - self._checked)
         if new:
             self._checked.update(self._check_workers(new))
+        self._backlog.renew()
         self._last_poll = time.monotonic()
 
     def _check_workers(self, workers: list[str]) -> set[str]:
@@ -168,7 +200,12 @@ class DaskPool(Pool):
             raise self._scheduler_lost() from None
         except ImportError as error:
             raise dask_checks.cannot_load("a worker", "selfcal", error) from None
-        except Exception:
+        except Exception as error:
+            if type(error).__name__ == "NoWorkerError":  # which older Dask does not have
+                raise InputError(
+                    f"--dask {self._address}: the scheduler gave up waiting for workers; raise "
+                    "distributed.scheduler.no-workers-timeout in its configuration"
+                ) from None
             if self._client.status == "running":
                 raise
             # A client without its scheduler fails in many ways.
@@ -178,17 +215,6 @@ class DaskPool(Pool):
         return InputError(
             f"--dask {self._address}: lost the scheduler, or it dropped the work; "
             "run the same command again when the cluster is back"
-        )
-
-    def _no_workers(self) -> InputError:
-        if self._ask(self._client.nthreads):
-            return InputError(
-                f"--dask {self._address}: every worker has paused for lack of memory; "
-                "give each more (--memory-limit), and run the same command again"
-            )
-        return InputError(
-            f"--dask {self._address}: the cluster has no workers; start some with `dask worker`, "
-            "or see in their logs why they left, and run the same command again"
         )
 
 

@@ -17,7 +17,7 @@ from workers.dask_cluster import Cluster, until
 from selfcal_cli.errors import InputError
 from selfcal_cli.storage.backends import open_backend
 from selfcal_cli.storage.memory import MemoryBackend
-from selfcal_cli.workers import choice, dask_pool
+from selfcal_cli.workers import choice, dask_pool, dask_waiting
 
 SCAN = ["scan", "level1", "--set=sky.sources_per_field=15", "--set=realizations=300"]
 SIZES = pytest.mark.parametrize("needed_bytes", [None, 0], ids=["small", "large"])
@@ -39,8 +39,8 @@ def empty(tmp_path_factory):
         yield started
 
 
-def on(cluster, needed_bytes=None, **options):
-    chosen = choice.Workers(dask=cluster.address)
+def on(cluster, needed_bytes=None, wait=120, **options):
+    chosen = choice.Workers(dask=cluster.address, dask_wait=wait)
     return open_backend(chosen, scratch=Path("scratch"), needed_bytes=needed_bytes, **options)
 
 
@@ -152,7 +152,7 @@ def test_workers_that_paused_for_lack_of_memory(cluster, monkeypatch):
         client.run(steps.pause_at, 1e-6)
         try:
             until(lambda: not client.sync(client.scheduler.ncores_running))
-            monkeypatch.setattr(dask_pool, "REPLACEMENT_TIMEOUT", 0)
+            monkeypatch.setattr(dask_waiting, "PAUSE_TIMEOUT", 0)
             with pytest.raises(InputError, match="paused for lack of memory"):
                 list(backend.run(steps.process, [0]))
         finally:
@@ -160,9 +160,8 @@ def test_workers_that_paused_for_lack_of_memory(cluster, monkeypatch):
             until(lambda: len(client.sync(client.scheduler.ncores_running)) == 2)
 
 
-def test_no_workers_and_then_a_single_thread_that_runs_out_of_memory(empty, monkeypatch):
-    monkeypatch.setattr(dask_pool, "FIRST_WORKER_TIMEOUT", 0)
-    assert "has no workers" in refusal(*SCAN, "--dask", empty.address)
+def test_no_workers_and_then_a_single_thread_that_runs_out_of_memory(empty):
+    assert "has no workers" in refusal(*SCAN, "--dask", empty.address, "--dask-wait=0")
     empty.add_workers(1, "--memory-limit=400MB")
     with on(empty) as backend:
         assert list(backend.run(steps.process, [0])) != [os.getpid()]
@@ -170,10 +169,9 @@ def test_no_workers_and_then_a_single_thread_that_runs_out_of_memory(empty, monk
             list(backend.run(steps.hoard, [500_000_000]))
 
 
-def test_the_last_worker_leaves_and_then_the_scheduler(empty, monkeypatch):
+def test_the_last_worker_leaves_and_then_the_scheduler(empty):
     empty.add_workers(1, "--no-nanny")
-    monkeypatch.setattr(dask_pool, "REPLACEMENT_TIMEOUT", 0)
-    with on(empty) as backend, empty.client() as client:
+    with on(empty, wait=0) as backend, empty.client() as client:
         client.retire_workers(list(client.nthreads()), close_workers=True)
         with pytest.raises(InputError, match="has no workers"):
             list(backend.run(steps.process, [0]))
