@@ -54,6 +54,9 @@ class Mosaic:
         rows = Table({"source": source, "exposure": exposure, "x": x, "y": y, "counts": expected})
         if spoil:
             spoil(rows, rng)
+        self.linear = rows["linear"].data if "linear" in rows.colnames else expected
+        self.expected = rows["counts"].data.copy()
+        rows.keep_columns([name for name in rows.colnames if name != "linear"])
         drawn = rng.poisson(rows["counts"] * rng.normal(1, floor, len(x)) + 1000)
         rows.update({"counts": drawn - 1000.0, "variance": drawn * 1.0})
         rows.update({"colour": colours, "mjd": date})
@@ -116,3 +119,50 @@ SHARED_NOISE = {
 
 def failed(result):
     return {check["name"]: check for check in result.checks if not check["passed"]}
+
+
+def with_times(rows, times):
+    """The exposures take these times in turn. A time of 1 gives up to a million counts."""
+    rows["time"] = np.array(times, float)[rows["exposure"] % len(times)]
+    rows["counts"] *= rows["time"]
+    rows["linear"] = rows["counts"].copy()
+
+
+def compression(rows, rng):
+    """3% is lost at a million counts."""
+    with_times(rows, [1, 0.3, 0.1])
+    rows["counts"] *= 1 - 0.03 * rows["counts"] / 1e6
+
+
+def count_rate(rows, rng):
+    """0.5% a decade, different in each detector, about a mean of 0."""
+    with_times(rows, [1])
+    slopes = rng.normal(0, 0.005, 16)
+    slope = (slopes - slopes.mean())[on_detectors(rows["x"], rows["y"])[0]]
+    rows["counts"] *= np.exp(slope * np.log10(rows["counts"] / np.median(rows["counts"])))
+
+
+def wrong_sky(rows, rng):
+    """150 counts, different in each exposure, about a mean of 0."""
+    with_times(rows, [1])
+    offsets = rng.normal(0, 150, rows["exposure"].max() + 1)
+    rows["counts"] += (offsets - offsets.mean())[rows["exposure"]]
+
+
+def high_sky(rows, rng):
+    """The same about a mean of 100, with two exposure times."""
+    with_times(rows, [1, 0.25])
+    rows["counts"] += rng.normal(100, 150, rows["exposure"].max() + 1)[rows["exposure"]]
+
+
+SKY = {"adds": "counts", "per": "exposure"}
+# Counts that are not in proportion to the light, and the term for each.
+DETECTOR_FAULTS = {
+    "compression": (compression, {"times": {"column": "model_counts", "degree": 2}}),
+    "count rate": (
+        count_rate,
+        {"times": {"column": "model_rate", "log": True}, "within": "detector"},
+    ),
+    "wrong sky": (wrong_sky, SKY),
+    "high sky": (high_sky, SKY),
+}

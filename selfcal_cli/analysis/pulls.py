@@ -10,12 +10,13 @@ from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Bools, Floats, Ints
-from selfcal_cli.model.composed import Composed, Recipe, exponent
+from selfcal_cli.model.composed import Composed, exponent
 from selfcal_cli.model.level import Level
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.recipe import Recipe
 from selfcal_cli.model.response import TrueResponse
 from selfcal_cli.model.terms import Places
-from selfcal_cli.survey.observing import Design, Survey, shared_noise
+from selfcal_cli.survey.observing import Design, Survey, noise_terms
 from selfcal_cli.survey.terms import OF_SOURCES
 
 PROBE = (0.3, 0.6)  # the paper's point
@@ -73,10 +74,35 @@ class Pulls:
         return found
 
     @cached_property
+    def noise_free_fit(self) -> Fit | None:
+        """It tells what the rows can determine of the terms, if there are any."""
+        options = replace(self.options, clip=None, max_iterations=None, jackknife=False)
+        return fit(self.geometry, options) if options.terms else None
+
+    @cached_property
+    def unmeasured(self) -> dict[Recipe, Floats]:
+        """For each form of curve or offset, the combinations that the fit has to hold at 0."""
+        if not self.noise_free_fit:
+            return {}
+        priors = self.noise_free_fit.problem.priors
+        return {
+            _form(term): priors.held[term]
+            for term in self.options.terms
+            if term in priors.unmeasured and term in priors.held
+        }
+
+    def measurable(self, design: Design) -> Design:
+        """Without those in its truth, since the rates would absorb them."""
+        terms = []
+        for term, values in design.truth.terms:
+            held = self.unmeasured.get(_form(term), np.empty((0, term.size)))
+            terms.append((term, values - held @ values @ held))
+        return replace(design, truth=replace(design.truth, terms=tuple(terms)))
+
+    @cached_property
     def separated(self) -> Bools:
         """Which of those the rows determine, and not a prior."""
-        options = replace(self.options, clip=None, max_iterations=None, jackknife=False)
-        result = fit(self.geometry, options) if options.terms else None
+        options, result = self.options, self.noise_free_fit
         if not (result and result.minimum):
             return np.ones(len(self._candidates), bool)
         found = result.priors_share() < PRIORS_SHARE
@@ -152,7 +178,9 @@ class Pulls:
         """What the noise does to a whole exposure is part of its zero point."""
         (weighting,) = result.weights.parts.gather()
         weights = weighting.weights * data.counts**2 * data.repeated(weighting.used) + 1e-300
-        sums = np.bincount(data.group, weights * shared_noise(self.design, data, realization))
+        places = Places(data.x, data.y, data.detector, data.columns)
+        shared = exponent(noise_terms(self.design, realization), places)
+        sums = np.bincount(data.group, weights * shared)
         groups = result.problem.groups
         return np.asarray(np.exp(sums[groups] / np.bincount(data.group, weights)[groups]))
 
@@ -163,7 +191,11 @@ class Pulls:
         levels = []
         for term, coefficients in truth.terms:
             needs = term.recipe.varies_with
-            if needs and all((name in OF_SOURCES) == of_sources for name in needs):
+            if (
+                term.role == "factor"
+                and needs
+                and all((name in OF_SOURCES) == of_sources for name in needs)
+            ):
                 means = (m.T @ (m @ coefficients / m.sum(axis=1)) for m in term.levels())
                 levels.append((term, np.asarray(sum(means))))
         if not levels:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from selfcal_cli.checks.candidates import TableColumns
 from selfcal_cli.checks.check import Check, Remedy
+from selfcal_cli.checks.forms import TableColumns
 from selfcal_cli.checks.refining import refined
 from selfcal_cli.checks.running import checked
 from selfcal_cli.checks.sample import ROW, Sample
@@ -16,8 +16,8 @@ from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.basis import Basis
-from selfcal_cli.model.composed import Recipe
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.recipe import Recipe
 from selfcal_cli.survey.observing import Design
 from selfcal_cli.survey.terms import settled
 

@@ -10,12 +10,13 @@ from selfcal_cli.analysis.metrics import Scorer, scores
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.composed import Composed
-from selfcal_cli.model.terms import Places, TermColumns
+from selfcal_cli.model.terms import MODEL_COLUMNS, MODEL_COUNTS, MODEL_RATE, Places, TermColumns
 from selfcal_cli.survey.observing import Design
 from selfcal_cli.survey.terms import OF_SOURCES
 
 EPOCHS = 5  # exposures, spread over the survey's dates
 COLOURS = {0.0: 1 / 8, 0.25: 1 / 4, 0.5: 1 / 4, 0.75: 1 / 4, 1.0: 1 / 8}  # quantiles, and weights
+LEVELS = (0.05, 0.5, 0.8, 0.95, 0.99)  # quantiles of the counts or count rates that a curve follows
 
 Probe = dict[str, float]  # a value for each of some columns
 Terms = Sequence[tuple[Composed, Floats]]
@@ -31,12 +32,22 @@ class Estimate:
     terms: Terms = ()
 
 
+@dataclass(frozen=True, eq=False)
+class _Probes:
+    """Where truth and fit are compared, and the weights of all those points."""
+
+    sources: list[Probe]  # kinds of source
+    epochs: list[Probe]
+    counts: list[Probe]
+    weights: Floats
+
+
 class DesignScorer:
     """Scores fits of one design.
 
-    A factor common to all sources of one colour or wavelength goes into their rates, and one common
-    to an exposure into its zero point, if it has one. No fit can tell those, so truth and fit are
-    each normalised apart at every such value.
+    A factor common to all sources of one colour, wavelength or rate goes into their rates, and one
+    common to an exposure into its zero point, if it has one. No fit can tell those, so truth and
+    fit are each normalised apart at every such value.
     """
 
     def __init__(self, design: Design) -> None:
@@ -46,7 +57,8 @@ class DesignScorer:
         detector = np.r_[grid.detector, design.plane.reference]
         self._points = (np.r_[grid.x, 0.0], np.r_[grid.y, 0.0], detector)
         self._columns: dict[tuple[object, ...], TermColumns] = {}
-        self._probed: dict[frozenset[str], tuple[list[Probe], list[Probe], Floats, Floats]] = {}
+        self._probed: dict[frozenset[str], _Probes] = {}
+        self._truths: dict[frozenset[str], Floats] = {}
 
     def score(self, found: Sequence[Estimate], thresholds: tuple[float, ...]) -> list[float]:
         """One estimate, or one for each wavelength."""
@@ -56,59 +68,74 @@ class DesignScorer:
             return self._grid.score(options.basis, first.coefficients, first.gains, thresholds)
         names = {"wavelength"} if len(found) > 1 else set()
         for term, _ in (*design.truth.terms, *(pair for each in found for pair in each.terms)):
-            names |= term.recipe.varies_with
-        sources, epochs, weights, truth = self._probes(frozenset(names))
-        share = len(sources) // len(found)  # wavelength varies slowest
+            names |= _followed(term)
+        probes = self._probes(frozenset(names))
+        share = len(probes.sources) // len(found)  # wavelength varies slowest
         fitted = [
-            self._response(self._plain(each), each.terms, sources[n * share :][:share], epochs)
+            self._response(
+                self._plain(each), each.terms, probes.sources[n * share :][:share], probes
+            )
             for n, each in enumerate(found)
         ]
         difference = self._normalised(np.concatenate(fitted), options)
-        difference -= self._normalised(truth, options)
-        return scores(difference.ravel(), weights, thresholds)
+        difference -= self._normalised(self._truth(frozenset(names)), options)
+        return scores(difference.ravel(), probes.weights, thresholds)
 
     def _plain(self, estimate: Estimate) -> Floats:
         basis = estimate.options.basis
         on_grid = self._grid.plain(basis, estimate.coefficients, estimate.gains)
         return np.append(on_grid, estimate.coefficients @ basis.at_origin)
 
-    def _probes(self, names: frozenset[str]) -> tuple[list[Probe], list[Probe], Floats, Floats]:
-        """Kinds of source, exposures, the weights of all points, and the truth at them."""
+    def _probes(self, names: frozenset[str]) -> _Probes:
         if names not in self._probed:
             design = self._design
             waves = design.values("wavelength") if "wavelength" in names else [np.nan]
             shares = COLOURS if "colour" in names else {0.5: 1.0}
             colours = np.quantile(design.values("colour"), list(shares))
-            sources = [{"wavelength": w, "colour": c} for w, c in product(waves, colours)]
+            rates, counts = (self._levels(name, names) for name in (MODEL_RATE, MODEL_COUNTS))
+            sources = [
+                {"wavelength": wave, "colour": colour} | rate
+                for wave, rate, colour in product(waves, rates, colours)
+            ]
             epochs: list[Probe] = [{}]
-            if own := names - set(OF_SOURCES):
+            if own := names - {*OF_SOURCES, *MODEL_COLUMNS}:
                 in_order = np.argsort(design.values("date"), kind="stable")
                 chosen = np.unique(np.linspace(0, len(in_order) - 1, EPOCHS).round().astype(int))
                 epochs = [{n: design.values(n)[e] for n in own} for e in in_order[chosen]]
-            weights = np.repeat(list(shares.values()) * len(waves), len(epochs))
+            weights = np.resize(list(shares.values()), len(sources)).repeat(
+                len(epochs) * len(counts)
+            )
             weights = np.outer(weights / weights.sum(), self._grid.weights).ravel()
-            truth = self._response(np.r_[self._grid.truth, 1], design.truth.terms, sources, epochs)
-            self._probed[names] = (sources, epochs, weights, truth)
+            self._probed[names] = _Probes(sources, epochs, counts, weights)
         return self._probed[names]
 
+    def _levels(self, name: str, names: frozenset[str]) -> list[Probe]:
+        if name not in names:
+            return [{}]
+        return [{name: level} for level in np.quantile(self._design.values(name), LEVELS)]
+
+    def _truth(self, names: frozenset[str]) -> Floats:
+        if names not in self._truths:
+            probes, plain = self._probes(names), np.r_[self._grid.truth, 1]
+            self._truths[names] = self._response(
+                plain, self._design.truth.terms, probes.sources, probes
+            )
+        return self._truths[names]
+
     def _response(
-        self, plain: Floats, terms: Terms, sources: list[Probe], epochs: list[Probe]
+        self, plain: Floats, terms: Terms, sources: list[Probe], probes: _Probes
     ) -> Floats:
-        """Shape [sources, epochs, points]."""
-        total = plain[None, None]
+        """Shape [sources, epochs, levels of counts, points]."""
+        total, axes = plain[None, None, None], (sources, probes.epochs, probes.counts)
         for term, coefficients in terms:
-            needs = term.recipe.varies_with
-            own_sources = sources if needs & set(OF_SOURCES) else sources[:1]
-            own_epochs = epochs if needs - set(OF_SOURCES) else epochs[:1]
-            logs = [
-                [self._at(term, source | epoch).times(coefficients) for epoch in own_epochs]
-                for source in own_sources
-            ]
-            total = total * np.exp(logs)
-        return np.broadcast_to(total, (len(sources), len(epochs), len(plain)))
+            if term.role != "offset":
+                own = [axis if _followed(term) & set(axis[0]) else axis[:1] for axis in axes]
+                logs = [self._at(term, a | b | c).times(coefficients) for a, b, c in product(*own)]
+                total = total * np.exp(logs).reshape(*map(len, own), -1)
+        return np.broadcast_to(total, (*map(len, axes), len(plain)))
 
     def _at(self, term: Composed, probe: Probe) -> TermColumns:
-        values = {name: probe[name] for name in sorted(term.recipe.varies_with)}
+        values = {name: probe[name] for name in sorted(_followed(term))}
         key = (term.recipe, term.groups, *values.values())
         if key not in self._columns:
             columns = {name: np.full(len(self._points[0]), v) for name, v in values.items()}
@@ -118,6 +145,13 @@ class DesignScorer:
     def _normalised(self, values: Floats, options: FitOptions) -> Floats:
         on_grid = values[..., :-1]
         level = on_grid @ self._grid.weights if options.by_mean else values[..., -1]
-        if not options.zero_points:
-            level = level.mean(axis=1, keepdims=True)
+        level = level.mean(axis=2 if options.zero_points else (1, 2), keepdims=True)
         return np.asarray(on_grid / level[..., None])
+
+
+def _followed(term: Composed) -> frozenset[str]:
+    """The columns that its part of the response depends on."""
+    if term.role == "offset":
+        return frozenset()
+    times = term.recipe.times
+    return term.recipe.varies_with | ({times.column} if times else set())

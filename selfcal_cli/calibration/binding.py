@@ -11,7 +11,10 @@ from selfcal_cli.catalogue.partition import Partition, label_key, number_key
 from selfcal_cli.errors import InputError
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints, Rows, encoded
-from selfcal_cli.model.composed import TAIL, Composed, Recipe
+from selfcal_cli.model.composed import Composed
+from selfcal_cli.model.forward import level_of
+from selfcal_cli.model.recipe import TAIL, Recipe, Times
+from selfcal_cli.model.terms import MODEL_COLUMNS
 from selfcal_cli.model.units import EXPOSURE, SOURCE
 from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.model_keys import Fit
@@ -70,7 +73,7 @@ def bound(
                 "focal_plane, or use per: detector, or for a single detector leave the key out"
             )
         if recipe.times:
-            values = sampled(catalogue, number_key(recipe.times.column))[0]
+            values = _values_of(recipe.times, catalogue)
             recipe = replace(recipe, times=recipe.times.settled(values, key))
         groups: tuple[str, ...] = ()
         if recipe.per:
@@ -84,6 +87,21 @@ def bound(
                 )
         terms.append(Composed(recipe, frame, groups))
     return tuple(terms), groupings
+
+
+def _values_of(times: Times, catalogue: Catalogue) -> Floats:
+    """A sample of a term's column. Before the fit, the measured counts stand for the model's."""
+    if times.column in MODEL_COLUMNS:
+        return level_of(times, *sampled(catalogue, "counts", "time"))
+    key = number_key(times.column)
+    values = sampled(catalogue, key)[0]
+    if times.log and (least := min(catalogue.parts.map(_least, key))) <= 0:
+        return np.append(values, least)  # which the term refuses, though the sample may lack it
+    return np.asarray(values)
+
+
+def _least(part: Partition, key: str) -> float:
+    return float(part.rows[key].min(initial=np.inf))
 
 
 def unit_groupings(section: Fit, catalogue: Catalogue, group: int) -> dict[str, Grouping | None]:
@@ -106,8 +124,8 @@ def unit_groupings(section: Fit, catalogue: Catalogue, group: int) -> dict[str, 
 
 
 def ranges(terms: Sequence[Composed], catalogue: Catalogue) -> dict[str, list[float]]:
-    """The ends of each `times` column, without its tails."""
-    names = dict.fromkeys(term.recipe.times.column for term in terms if term.recipe.times)
+    """The ends of each column of the table that a term follows, without its tails."""
+    names = dict.fromkeys(filter(None, (term.recipe.number_column for term in terms)))
     columns = {name: sampled(catalogue, number_key(name))[0] for name in names}
     return {
         name: np.quantile(values, [TAIL, 1 - TAIL], method="nearest").tolist()

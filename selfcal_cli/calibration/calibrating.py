@@ -118,7 +118,7 @@ def _fitted(given: Input, source: Source, catalogue: Catalogue) -> Calibrated:
     chosen = selection.Selection(
         group=0,
         left_out=catalogue.checked_ids.shared,
-        numbers=tuple(dict.fromkeys(t.recipe.times.column for t in terms if t.recipe.times)),
+        numbers=tuple(dict.fromkeys(filter(None, (t.recipe.number_column for t in terms)))),
         groupings=groupings,
         zero_points=None,
         units={},

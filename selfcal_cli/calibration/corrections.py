@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,16 @@ from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows, taken, to_rows
+from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows, to_rows
+from selfcal_cli.model.fitted import Linearised
 from selfcal_cli.model.flat import Flat
-from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
+from selfcal_cli.model.terms import (
+    MAGNITUDE_TO_LOG,
+    MODEL_COLUMNS,
+    MODEL_COUNTS,
+    MODEL_RATE,
+    Places,
+)
 from selfcal_cli.results.store import Result
 
 
@@ -45,7 +53,8 @@ class Corrections:
     def __init__(self, result: Result, at: Mapping[str, Any] | None = None) -> None:
         self._flats = flats_of(result)
         self._first_flat = next(iter(self._flats.values()))  # all have its frame and its terms
-        self._at = at or {}
+        self._at = {name: v for name, v in (at or {}).items() if name not in MODEL_COLUMNS}
+        self._ranges = result.value("ranges") if result.has("ranges") else {}
         self._fit_section = result.value("scenario")["fit"]
         self._fitted_roles = result.value("columns") if result.from_table else {}
         self._by_values = [row.get("by") for row in to_rows(result.read("fits"))]
@@ -60,12 +69,15 @@ class Corrections:
 
     @property
     def calibrated(self) -> int:
-        return self.rows - self._count["no response"]
+        return self.rows - self._count["no response"] - self._count["no inverse"]
 
     def columns_for(self, table: RawTable, mapping: ColumnMapping) -> dict[str, Any]:
         """Make the new columns for one piece. Every piece gets the same names and types."""
         groups = self._rows_of_each_fit(table, mapping)
-        response, error = self._response(table, mapping, groups)
+        u, v, detector = self._positions(table, mapping)
+        columns, missing = self._term_columns(table, mapping)
+        places = Places(u, v, np.where(missing, -1, detector), columns)
+        response, error = self._response(places, groups)
         added = {"response": response, "response_error": error}
         if not measurement(mapping.roles):
             return added
@@ -75,10 +87,45 @@ class Corrections:
             self._count["no zero point"] += int(np.isnan(zero_point).sum())
             added["zero_point"] = zero_point
             factor = response * np.nan_to_num(zero_point, nan=1.0)
-        added |= _calibrated(table, mapping, factor, relative_error)
-        if self._references:
-            added |= self._magnitudes(table, mapping, groups, factor, relative_error)
+        with np.errstate(all="ignore"):
+            linearised = self._linearised(table, mapping, groups, places, factor, relative_error)
+            if not self._first_flat.response.is_linear:
+                added |= _linearity_and_offset(table, mapping, linearised)
+            added |= _calibrated(table, mapping, factor, linearised)
+            if self._references:
+                added |= self._magnitudes(table, mapping, groups, factor, linearised)
         return added
+
+    def _linearised(
+        self,
+        table: RawTable,
+        mapping: ColumnMapping,
+        groups: Groups,
+        places: Places,
+        factor: Floats,
+        relative_error: Floats,
+    ) -> Linearised:
+        """Undo the curves and offsets, in counts."""
+        time = measurements.exposure_time(table, mapping)
+        counts, _, is_sentinel = measurements.as_counts(table, mapping, time)
+        counts = np.where(is_sentinel, np.nan, counts)
+        ones = np.ones(len(table))
+        if self._first_flat.response.is_linear:
+            return Linearised(counts, ones, ones, 0 * ones, np.abs(counts) * relative_error)
+        found = {field.name: np.nan * ones for field in fields(Linearised)}
+        for value, rows in zip(self._by_values, groups, strict=True):
+            if flat := self._flats.get(value):
+                own = flat.response.linearised(places[rows], counts[rows], time[rows])
+                for name, values in found.items():
+                    values[rows] = np.where(np.isfinite(factor[rows]), getattr(own, name), np.nan)
+        is_given = np.isfinite(counts * factor)
+        self._count["no inverse"] += int((is_given & np.isnan(found["linear"])).sum())
+        beyond = np.zeros(len(table), bool)
+        for name, levels in ((MODEL_COUNTS, counts), (MODEL_RATE, counts / time)):
+            low, high = self._ranges.get(name, (-np.inf, np.inf))
+            beyond |= (levels < low) | (levels > high)
+        self._count["beyond the range"] += int((beyond & is_given).sum())
+        return Linearised(**found)
 
     def _rows_of_each_fit(self, table: RawTable, mapping: ColumnMapping) -> Groups:
         by = self._fit_section["by"]
@@ -88,19 +135,14 @@ class Corrections:
         fit = labels.lookup(values, labels.texts(np.array(self._by_values)))
         return [(fit == number) & ~missing for number in range(len(self._by_values))]
 
-    def _response(
-        self, table: RawTable, mapping: ColumnMapping, groups: Groups
-    ) -> tuple[Floats, Floats]:
+    def _response(self, all_places: Places, groups: Groups) -> tuple[Floats, Floats]:
         """Return each row's response and its error, which are NaN where no fit applies."""
-        u, v, detector = self._positions(table, mapping)
-        columns, missing = self._term_columns(table, mapping)
-        detector = np.where(missing, -1, detector)
-        response, error = np.full((2, len(table)), np.nan)
+        response, error = np.full((2, len(all_places)), np.nan)
         for value, rows in zip(self._by_values, groups, strict=True):
             flat = self._flats.get(value)
             if not flat:
                 continue
-            places = Places(u[rows], v[rows], detector[rows], taken(columns, rows))
+            places = all_places[rows]
             with np.errstate(invalid="ignore", over="ignore"):
                 response[rows], error[rows] = flat.response.with_error(
                     places.x, places.y, places.detector, places.columns
@@ -110,7 +152,7 @@ class Corrections:
             has_response = np.isfinite(response[rows])
             self._count["extrapolated"] += int((extrapolated & has_response).sum())
             self._count["unsupported"] += int((unsupported & has_response).sum())
-        self._count["rows"] += len(table)
+        self._count["rows"] += len(all_places)
         self._count["no response"] += int(np.isnan(response).sum())
         return response, error
 
@@ -135,6 +177,8 @@ class Corrections:
         columns = flat.columns(self._at, (len(table),))
         missing = np.zeros(len(table), bool)
         for name, pivot in flat.needs.items():
+            if name in MODEL_COLUMNS:
+                continue
             if not mapping.can_find(table, name):
                 if name not in columns:
                     where = "its mean" if pivot is None else f"the pivot, {pivot:.8g}"
@@ -144,6 +188,8 @@ class Corrections:
             elif name in flat.numeric:
                 columns[name] = mapping.find_numbers(table, name, "fit.terms")
                 missing |= ~np.isfinite(columns[name])
+                if name in flat.logarithmic:
+                    missing |= columns[name] <= 0
             else:
                 columns[name], absent = mapping.find(table, name, "fit.terms").labels()
                 missing |= absent
@@ -155,17 +201,17 @@ class Corrections:
         mapping: ColumnMapping,
         groups: Groups,
         factor: Floats,
-        relative_error: Floats,
+        linearised: Linearised,
     ) -> dict[str, Floats]:
         """Put each row on the references' scale, by adding level + slope * colour."""
         colour = self._colour(table, mapping)
         time = measurements.exposure_time(table, mapping)
-        with np.errstate(all="ignore"):
-            counts, variance, is_sentinel = measurements.as_counts(table, mapping, time)
-            rate = np.where(is_sentinel, np.nan, counts / time / factor)
-            instrumental = -np.log(rate) / MAGNITUDE_TO_LOG
-            measured_error = np.nan if variance is None else np.sqrt(variance) / counts
-            row_error = np.hypot(measured_error, relative_error) / MAGNITUDE_TO_LOG
+        variance = measurements.as_counts(table, mapping, time).variance
+        instrumental = -np.log(linearised.linear / time / factor) / MAGNITUDE_TO_LOG
+        measured_error = np.nan if variance is None else np.sqrt(variance) / linearised.slope
+        row_error = (
+            np.hypot(measured_error, linearised.error) / linearised.linear / MAGNITUDE_TO_LOG
+        )
         magnitude, error = np.full((2, len(table)), np.nan)
         for scale, rows in zip(self._references, groups, strict=True):
             c = np.nan_to_num(colour[rows], nan=scale["median_colour"])
@@ -192,7 +238,7 @@ class Corrections:
         if self._zero_points:
             notes += dict.fromkeys(self._zero_points.notes)
             warnings += dict.fromkeys(self._zero_points.warnings)
-        if self.rows and not self.calibrated:
+        if self.rows and self.rows == count["no response"]:
             by = self._fit_section["by"]
             groups = f", and that {by} is one of {listing(self._flats)}" if by else ""
             raise InputError(
@@ -215,6 +261,16 @@ class Corrections:
                 f"{count['unsupported']:,} row(s) lie in a cell or group that the fit had no "
                 "rows in"
             )
+        if count["beyond the range"]:
+            warnings.append(
+                f"{count['beyond the range']:,} row(s) lie beyond the range of counts that the "
+                "curves were fitted to, so their linearity is extrapolated"
+            )
+        if count["no inverse"]:
+            warnings.append(
+                f"{count['no inverse']:,} row(s) have more counts than the fitted curve ever "
+                "gives, and are left blank"
+            )
         if count["no colour"]:
             notes.append(
                 f"{count['no colour']:,} row(s) have no colour, and get the references' median"
@@ -227,22 +283,33 @@ class Corrections:
         return Remarks(notes, warnings)
 
 
-def _calibrated(
-    table: RawTable, mapping: ColumnMapping, factor: Floats, relative_error: Floats
+def _linearity_and_offset(
+    table: RawTable, mapping: ColumnMapping, linearised: Linearised
 ) -> dict[str, Floats]:
-    """Divide the factor out of the measurement, and add its error to the measurement's own."""
+    """The offset is in the measurement's unit, or for magnitudes in counts."""
+    unit = measurements.counts_per_unit(table, mapping, measurements.exposure_time(table, mapping))
+    return {"linearity": linearised.linearity, "offset": linearised.offset / unit}
+
+
+def _calibrated(
+    table: RawTable, mapping: ColumnMapping, factor: Floats, linearised: Linearised
+) -> dict[str, Floats]:
+    """The measurement without the instrument, in its own terms. Its error has the fit's too."""
     kind = measurement(mapping.roles)
     assert kind
-    with np.errstate(all="ignore"):
-        value, variance, is_sentinel = measurements.as_given(table, mapping)
-        value[is_sentinel] = np.nan
-        error = np.nan if variance is None else np.sqrt(variance)
-        if kind == "magnitude":
-            value = value + np.log(factor) / MAGNITUDE_TO_LOG
-            error = np.hypot(error, relative_error / MAGNITUDE_TO_LOG)
-        else:
-            value = value / factor
-            error = np.hypot(error * (1 / factor), value * relative_error)
+    value, variance, is_sentinel = measurements.as_given(table, mapping)
+    value[is_sentinel] = np.nan
+    error = np.nan if variance is None else np.sqrt(variance) / linearised.slope
+    if kind == "magnitude":
+        share = 1 + linearised.offset / (linearised.linear * linearised.linearity)
+        gain = linearised.linearity * share  # the measured counts over the linear ones
+        value = value + np.log(factor * gain) / MAGNITUDE_TO_LOG
+        error = np.hypot(error * gain, linearised.error / linearised.linear / MAGNITUDE_TO_LOG)
+    else:
+        time = measurements.exposure_time(table, mapping)
+        scale = measurements.counts_per_unit(table, mapping, time)
+        value = (value - linearised.offset / scale) / linearised.linearity / factor
+        error = np.hypot(error, linearised.error / scale) / factor
     found = {"calibrated": value, "calibrated_error": error}
     if unit := mapping.declared_unit(table, kind):
         from astropy.table import Column

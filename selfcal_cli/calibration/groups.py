@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from selfcal_cli.calibration import nonlinear
 from selfcal_cli.calibration.references import References
 from selfcal_cli.calibration.selection import RESERVED, outline
 from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.catalogue.partition import Partition
 from selfcal_cli.checks import scatter
-from selfcal_cli.checks.candidates import TableColumns
 from selfcal_cli.checks.error_bars import jackknife_warnings
+from selfcal_cli.checks.forms import TableColumns
 from selfcal_cli.checks.overall import POOR_P_VALUE, chi2_in_words, not_positive
 from selfcal_cli.checks.running import Checked, checked
 from selfcal_cli.checks.sample import ROW, Sample
@@ -110,7 +111,7 @@ class GroupFit:
     def _table_columns(self, sample: Sample) -> TableColumns:
         catalogue, columns = self.catalogue, sample.data.columns
         own, others = catalogue.columns_for_checks(columns[ROW])
-        times = {term.recipe.times.column for term in self.fit.options.terms if term.recipe.times}
+        times = set(filter(None, (term.recipe.number_column for term in self.fit.options.terms)))
         others |= {name: columns[name] for name in sorted(times - {"x", "y", "time"})}
         # A term would take a role's name for the role, so such a column needs another.
         aliases = {f"{name}_column": name for name in others if name in USUAL and name not in times}
@@ -163,7 +164,8 @@ class GroupFit:
     def notes(self) -> list[str]:
         priors, found = self.fit.problem.priors, []
         for term in self.fit.options.terms:
-            if priors.absorbed.get(term, 0) > (not term.recipe.times):  # a plain level is no news
+            is_news = priors.absorbed.get(term, 0) > (not term.recipe.times)  # a plain level is not
+            if is_news and term.role == "factor":
                 rest = "measured against its mean over the field" if priors.free(term) else "empty"
                 found.append(
                     f"the term {term.name} is {rest}: the rates, zero points or surface absorb "
@@ -199,6 +201,7 @@ class GroupFit:
                 "check the error column's unit and fit.error_floor"
             )
         yield from diagnosis.doubts(result)
+        yield from nonlinear.biased_terms(result)
         if not self.checked and (lowest := diagnosis.lowest_response(result)) <= 0:
             yield not_positive(lowest)
         if options.jackknife:

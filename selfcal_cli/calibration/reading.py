@@ -110,8 +110,8 @@ def read_options_of(scenario: Scenario) -> ReadOptions:
     for recipe in recipes:
         key = f"fit.terms.{recipe.name}"
         labels |= {name: f"{key}.per" for name in recipe.per if name != "detector"}
-        if recipe.times:
-            numbers[recipe.times.column] = f"{key}.times"
+        if recipe.number_column:
+            numbers[recipe.number_column] = f"{key}.times"
     return replace(
         read_options(scenario.table),
         numbers=numbers,

@@ -6,7 +6,7 @@ from typing import Any
 from selfcal_cli.calibration.groups import GroupFit
 from selfcal_cli.checks.check import Remedy
 from selfcal_cli.model.arrays import Row
-from selfcal_cli.model.composed import Recipe
+from selfcal_cli.model.recipe import Recipe
 from selfcal_cli.scenario.parsing import inline
 
 

@@ -52,6 +52,8 @@ def _fitted_rows(
             data.per_row(estimates.mean_rates(data, weighting, prediction)[0])
             * prediction.throughput
         )
+        if prediction.tangent:
+            model += prediction.tangent.intercept
         # A rate leans towards the rows that it is fitted to, and not towards the others.
         weights = np.divide(
             1, weighting.variance, out=np.zeros(len(data)), where=weighting.variance > 0

@@ -14,9 +14,9 @@ from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model import labels, units
 from selfcal_cli.model.arrays import Bools, Floats, Ints, taken
-from selfcal_cli.model.composed import codes_key
 from selfcal_cli.model.flat import hull
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.recipe import codes_key
 from selfcal_cli.storage.partitions import Partitioned
 
 RESERVED = "is reserved"  # a column of the observations
@@ -77,7 +77,9 @@ def _within(
     high: float,
     as_counts: bool,
 ) -> Observations:
-    rough = data.source_sums(data.counts) / data.source_sums(prediction.throughput)
+    rough = data.source_sums(prediction.proportional(data).counts) / data.source_sums(
+        prediction.throughput
+    )
     rates = np.where(data.source_sums(weighting.used) > 0, prediction.rates, rough)
     levels = data.per_row(levels_of(data, rates * scale, as_counts=as_counts))
     return replace(data, held_out=~data.fitted((levels >= low) & (levels <= high)))

@@ -10,6 +10,7 @@ from selfcal_cli import limits
 from selfcal_cli.calibration.binding import ranges
 from selfcal_cli.calibration.calibrating import Calibrated, calibrate
 from selfcal_cli.calibration.groups import GroupFit
+from selfcal_cli.calibration.nonlinear import fitted_levels
 from selfcal_cli.calibration.reading import Input, describe_input
 from selfcal_cli.calibration.residuals import observation_tables
 from selfcal_cli.calibration.verdict import verdict
@@ -97,7 +98,8 @@ def _write(
     catalogue, terms = calibrated.catalogue, calibrated.groups[0].fit.options.terms
     describe_input(writer, catalogue)
     if terms:
-        writer.describe(terms=[term.to_plain() for term in terms], ranges=ranges(terms, catalogue))
+        ends = ranges(terms, catalogue) | fitted_levels(calibrated.fits)
+        writer.describe(terms=[term.to_plain() for term in terms], ranges=ends)
     stage("computing the rates' errors")
     zero_points = []
     for group in calibrated.groups:

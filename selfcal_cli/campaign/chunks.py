@@ -70,6 +70,7 @@ def _fit_cost(options: FitOptions, observations: float, exposures: int) -> float
         seconds = 2 * seconds + 3e-3 + 3e-10 * min(exposures, EXACT_SIZE) ** 3
     if options.solver == "alternating":
         seconds *= 80 if options.fits_gains else 6
+    seconds *= 2 if options.dense_layout.nonlinear else 1
     seconds *= 8 if options.jackknife else 1
     return seconds * (5 if options.reweighted else 1)
 

@@ -1,7 +1,7 @@
 """The four kinds of chunked run: what each computes, and what it makes of the whole."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,11 +10,13 @@ import numpy as np
 
 from selfcal_cli.analysis.pulls import OUTVOTING_VISITS, Pulls
 from selfcal_cli.analysis.summary import solved, summarise
+from selfcal_cli.campaign.obstacles import noise_free_fits
 from selfcal_cli.campaign.records import CATALOGS
 from selfcal_cli.campaign.work import Analysis, Task
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.execution.output import Findings
 from selfcal_cli.files import digest
+from selfcal_cli.inference.diagnosis import unmeasured
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.model.arrays import Array, Row
 from selfcal_cli.model.frame import Frame
@@ -156,6 +158,7 @@ class Scan(Ensemble):
                 summary[-1]["refined"] = len(np.unique(mended))
             if summary[-1]["failed"] and len(warnings) < EXPLAINED_CELLS:
                 warnings.append(self._failures(cell, fits))
+        warnings += dict.fromkeys(text for cell in self.cells for text in _unmeasured(cell))
         total, failed = (sum(row[name] for row in summary) for name in ("realizations", "failed"))
         fits_made = "forecast fits" if self.method == "forecast" else "fits"
         in_cells = f"{len(summary):,} cells" if len(summary) > 1 else "1 cell"
@@ -267,6 +270,8 @@ class Validation(Ensemble):
             notes.append("coefficients and gains that only a prior separates are skipped")
         if any(term.prior for term, _ in cell.design.truth.terms):
             notes.append("true terms with an rms are drawn anew for each realization")
+        if followed.unmeasured:
+            notes.append("what the fit cannot measure of its curves and offsets is not simulated")
         if not followed.sources.all():
             notes.append(
                 f"the rates of sources seen fewer than {OUTVOTING_VISITS} times are skipped: "
@@ -303,6 +308,12 @@ class Validation(Ensemble):
                 "weighting by the observed counts biases faint rates; try fit.weights: model"
             )
         return Findings(summary, verdict, not wrong, problems, notes=notes)
+
+
+def _unmeasured(cell: Cell) -> Iterator[str]:
+    """What this cell's surveys cannot tell of its curves and offsets."""
+    if any(term.role != "factor" for term in cell.options.terms):
+        yield from map(cell.about, unmeasured(noise_free_fits(cell)[0]))
 
 
 def why_failed(cell: Cell, realization: int, geometry: int) -> str:

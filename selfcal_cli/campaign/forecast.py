@@ -17,12 +17,15 @@ from selfcal_cli.inference import overlap
 from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR, Inverse, System
 from selfcal_cli.inference.factors import SINGULAR_INFLATION, UnconstrainedError
 from selfcal_cli.inference.floor import NEEDED
-from selfcal_cli.inference.normal import Linearisation, normal
+from selfcal_cli.inference.measurable import Levers, lever_sums, settle_common_levels
+from selfcal_cli.inference.normal import Linearisation, NonLinear, normal, term_derivative
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import Priors
 from selfcal_cli.model.arrays import Floats
-from selfcal_cli.model.observations import Observations
-from selfcal_cli.survey.observing import Design, Stream, generator, shared_noise
+from selfcal_cli.model.composed import exponent
+from selfcal_cli.model.forward import ForwardModel
+from selfcal_cli.model.terms import Places
+from selfcal_cli.survey.observing import Design, Stream, Survey, generator, noise_terms
 
 FLOOR_ROUNDS = 6
 FLOOR_SETTLED = 0.01  # of Ndof: how close a raised floor must bring chi2
@@ -49,9 +52,10 @@ class Forecaster:
     """For one noise-free survey, and fits that differ only in their degree: the highest first."""
 
     def __init__(
-        self, design: Design, data: Observations, fits: Sequence[FitOptions], surface: Floats
+        self, design: Design, survey: Survey, fits: Sequence[FitOptions], surface: Floats
     ) -> None:
-        self._design, self._data, self._fits = design, data, fits
+        data = survey.observations
+        self._design, self._data, self._fits, self._linear = design, data, fits, survey.linear
         options = fits[0]
         self._layout = options.dense_layout
         if options.zero_points:
@@ -62,7 +66,10 @@ class Forecaster:
         self._surface = np.concatenate(
             [[], *(1 + own[options.surface].times(surface) for own in self._columns)]
         )
-        self._log_misfit = np.log(data.counts / (data.time * self._surface))
+        self._places = Places(data.x, data.y, data.detector, data.columns)
+        truth = ForwardModel.at(design.truth.terms, self._places, data.time)
+        self._signal, self._offset = data.counts - truth.offset, truth.offset
+        self._log_misfit = np.log(self._signal / (data.time * self._surface))
 
     def factorise(self, realization: int) -> None:
         """An automatic floor and priors get the sizes that this realization calls for."""
@@ -86,21 +93,26 @@ class Forecaster:
 
     def _weigh(self, floor: float) -> None:
         data = self._data
-        variance = data.variance + (floor * data.counts) ** 2
-        real = data.variance + (self._design.noise.floor * data.counts) ** 2
-        self._model, self._scatter = data.counts / np.sqrt(variance), np.sqrt(real / variance)
+        variance = data.variance + (floor * self._signal) ** 2
+        real = data.variance + (self._design.noise.floor * self._signal) ** 2
+        self._inverse_errors, self._scatter = 1 / np.sqrt(variance), np.sqrt(real / variance)
+        self._model = self._signal * self._inverse_errors
         self._direction = self._model / data.per_row(np.sqrt(data.source_sums(self._model**2)))
+        nonlinear = NonLinear(self._linear, self._signal, data.time, self._inverse_errors)
+        self._about = Linearisation(self._start, self._model, self._direction, nonlinear)
 
     def _factorise(self, realization: int) -> None:
         self._system: System | None = None
         self._solvable = 0  # how many parameters, in `_order`, the survey determines
         layout, priors = self._layout, Priors(self._layout)
-        about = Linearisation(self._start, self._model, self._direction)
         try:
-            system = System.of(normal(self._data, layout, about), layout, priors)
+            system = System.of(normal(self._data, layout, self._about), layout, priors)
             overlap.resolve(system)
+            if layout.nonlinear:
+                sums = lever_sums(self._data, self._linear, self._model)
+                settle_common_levels(system, Levers.from_sums(sums))
             if priors.automatic:
-                descent = self._misfit_at_start(realization)[1] - priors.precision * self._start
+                descent = self._misfit_at_start(realization)[1] - priors.pull(self._start)
                 system.size_priors(Inverse(system), self._start, descent)
         except UnconstrainedError:
             return
@@ -116,13 +128,14 @@ class Forecaster:
         self._root *= free[self._order[:size]]
         # Each row of the root adds its part to what the leading parameters' covariance gives.
         gram, precision = gram[:size, :size], priors.precision[self._order[:size]]
-        errors = (
-            np.einsum("ij,ij->i", self._root @ gram, self._root).cumsum() / system.normal.weight
-        )
+        counted = self._root * layout.in_response[self._order[:size]]
+        errors = np.einsum("ij,ij->i", counted @ gram, counted).cumsum() / system.normal.weight
         inflation = (self._root**2 * (gram.diagonal() * (precision == 0))).max(axis=1, initial=0)
         sound = (errors <= MAX_RESPONSE_ERROR**2) & (inflation < SINGULAR_INFLATION)
         self._solvable = size if sound.all() else int(sound.argmin())
-        self._held_by_priors = np.r_[0, (self._root**2 @ precision).cumsum()]
+        columns = np.zeros((layout.dense, size))
+        columns[self._order[:size]] = self._root.T
+        self._held_by_priors = np.r_[0, (priors.root_times(columns) ** 2).sum(axis=0).cumsum()]
         self._at_start = system.normal.matrix @ self._start[: layout.dense]
 
     def _misfit_at_start(self, realization: int) -> tuple[float, Floats]:
@@ -134,15 +147,17 @@ class Forecaster:
             rng = generator(design.seed, Stream.ZERO_POINTS, realization)
             offsets = rng.normal(0, design.noise.zero_point_scatter, design.exposures)
             residuals += self._model * offsets[data.group]
-        if design.noise.terms:
-            residuals += self._model * shared_noise(design, data, realization)
+        residuals += self._offset * self._inverse_errors
+        if shared := noise_terms(design, realization):
+            detector = ForwardModel.at(shared, self._places, data.time)
+            logarithm = exponent(shared, self._places) + np.log(detector.linearity(self._linear)[0])
+            residuals += self._model * logarithm + detector.offset * self._inverse_errors
         residuals -= self._direction * data.per_row(data.source_sums(self._direction * residuals))
-        descent, push = np.zeros(layout.size), self._model * residuals
+        descent = np.zeros(layout.size)
         for block, columns in zip(data.blocks, self._columns, strict=True):
             for term, own in columns.items():
-                rows = push[block.rows]
-                rows = rows / self._surface[block.rows] if term.linear else rows
-                descent[layout.place(term)] += own.sums(rows, term.size)
+                own, slope = term_derivative(term, own, layout, self._about, block.rows)
+                descent[layout.place(term)] += own.sums(slope * residuals[block.rows], term.size)
         return float(residuals @ residuals), descent
 
     def draw(self, realization: int) -> list[Draw]:
@@ -170,7 +185,7 @@ class Forecaster:
                 continue
             parameters = np.zeros(layout.dense)
             parameters[self._order[:size]] = whitened[:size] @ self._root[:size, :size]
-            prior = system.priors.precision[: layout.dense] @ parameters**2
+            prior = system.priors.pull(parameters) @ parameters
             left = float(chi2 - whitened[:size] @ whitened[:size] - prior)
             freedom = round(ndof + dropped + self._held_by_priors[size])
             draws.append(Draw(self._estimate(options, parameters), left, freedom))

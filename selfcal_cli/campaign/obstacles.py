@@ -8,7 +8,7 @@ from selfcal_cli.analysis.metrics import metric_names
 from selfcal_cli.analysis.scoring import DesignScorer
 from selfcal_cli.campaign.work import estimate_of, parts_of
 from selfcal_cli.errors import listing
-from selfcal_cli.inference.diagnosis import failure
+from selfcal_cli.inference.diagnosis import failure, unmeasured
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.scenario.cells import Cell
@@ -51,6 +51,8 @@ def obstacle(cell: Cell) -> str:
     )
     if not options.gains and np.ptp(design.truth.gains):
         return f"the gains are not fitted: {floor}; set fit.gains: true"
+    for reason in unmeasured(results[0]):
+        return f"{floor}, since {reason}"
     fitted = {term.name for term in options.terms}
     if lacking := [term.name for term, _ in design.truth.terms if term.name not in fitted]:
         return f"the model is incomplete: {floor}; add fit.terms for the truth's {listing(lacking)}"

@@ -85,8 +85,11 @@ def _fitted(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
     pulls = None
     if task.pulls and fixed and analyses[0].options:
         pulls = Pulls(design, analyses[0].options, fixed.observations)
+        redraws = redraws or bool(pulls.unmeasured)
     for numbers in batches:
-        designs = [drawn(design, number + 1) if redraws else design for number in numbers]
+        designs = [design for _ in numbers]
+        if pulls and redraws:
+            designs = [pulls.measurable(drawn(design, number + 1)) for number in numbers]
         surveys: list[Survey] = []
         if task.stored is not None:
             data = [stored_observations(task.stored, design, number) for number in numbers]
@@ -95,7 +98,7 @@ def _fitted(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
                 noise_free(own, 0) if redraws else fixed or noise_free(own, number)
                 for own, number in zip(designs, numbers, strict=True)
             ]
-            surveys = [with_counts(s, design, n) for s, n in zip(surveys, numbers, strict=True)]
+            surveys = list(map(with_counts, surveys, designs, numbers))
             data = [survey.observations for survey in surveys]
         catalogs = []
         if "catalogs" in task.store and surveys:
@@ -177,18 +180,18 @@ def _forecast(task: Task, batches: list[range]) -> Iterator[tuple[str, Array]]:
         families[analysis.family or analysis.prefix].append((analysis, analysis.options))
     surfaces = {key: nearest_surface(design, own[0][1]) for key, own in families.items()}
 
-    def forecaster(key: str, data: Observations, geometry: int) -> Forecaster:
-        found = Forecaster(design, data, [own for _, own in families[key]], surfaces[key])
+    def forecaster(key: str, survey: Survey, geometry: int) -> Forecaster:
+        found = Forecaster(design, survey, [own for _, own in families[key]], surfaces[key])
         found.factorise(geometry)
         return found
 
     fixed = {}
     if design.is_fixed:
-        survey = noise_free(design, 0).observations
+        survey = noise_free(design, 0)
         fixed = {key: forecaster(key, survey, 0) for key in families}
     draws: dict[Analysis, list[tuple[Totals, list[float]]]] = defaultdict(list)
     for numbers in batches:
-        surveys = {} if fixed else {n: noise_free(design, n).observations for n in numbers}
+        surveys = {} if fixed else {n: noise_free(design, n) for n in numbers}
         for key, members in families.items():
             found = [(fixed.get(key) or forecaster(key, surveys[n], n)).draw(n) for n in numbers]
             for index, (analysis, _) in enumerate(members):

@@ -33,15 +33,14 @@ class WeakMode:
         assert result.minimum
         curvature, layout = result.minimum.curvature, result.problem.layout
         normal, level = curvature.system.normal, curvature.system.common_level()
-        own = np.ones(layout.dense)
-        own[layout.place(result.options.references)] = 0
+        own = 1.0 * layout.in_response
 
         def amplified(vector: Floats) -> Floats:
             vector = vector.ravel() * own
             known_sky = normal.gram @ vector - normal.weight * level * (level @ vector)
             return np.asarray(curvature.covariance @ known_sky * own)
 
-        if not layout.dense:
+        if not own.any():
             return cls(result, 1.0, own)
         if layout.dense <= DENSE_SIZE:
             values, vectors = np.linalg.eig(np.transpose([amplified(v) for v in np.eye(len(own))]))

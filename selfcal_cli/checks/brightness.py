@@ -5,8 +5,9 @@ high, and a bright one is cut short where the response is high.
 """
 
 import numpy as np
+from scipy.special import ndtr
 
-from selfcal_cli.checks.candidates import Candidate, Form, TableColumns, ranks_of
+from selfcal_cli.checks.forms import Candidate, Form, TableColumns, ranks_of
 from selfcal_cli.checks.sample import Sample
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.basis import Basis
@@ -14,8 +15,10 @@ from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.terms import TermColumns
 
 FAINT, BRIGHT = 0.35, 0.15  # the shares of the rows at each end that are suspected first
-STEP, EDGE, MOST_CUT = 0.05, 0.1, 0.75  # shares of the rows
-SHALLOW = 0.02  # of the flat's amplitude: the most that the sources next to a cut may lack
+STEP, MOST_CUT = 0.05, 0.75  # shares of the rows
+SHALLOW = 0.005  # of the flat's amplitude: the most that a deeper cut may still add
+KNEES = (0.6, 0.75, 0.85, 0.9, 0.94, 0.97, 0.985, 0.995)  # quantiles of the rows' counts
+PREFERENCE = 0.95  # a curve or an offset that explains as much is better than losing sources
 
 
 def levels_of(data: Observations, rates: Floats, *, as_counts: bool) -> Floats:
@@ -43,7 +46,9 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     pulls, information = lever * sample.residuals, lever**2
     centred = rank - rank @ information / max(information.sum(), 1e-300)
     is_faint = centred @ pulls > 0
-    share = _cut(rank if is_faint else 1 - rank, pulls, information / sample.scale)
+    # Faint sources hold little of the information, so they are cut on less evidence.
+    order, sigmas = (rank, 1.0) if is_faint else (1 - rank, 2.5)
+    share = _cut(order, pulls / sample.scale, information / sample.scale, sigmas)
     level = float(np.quantile(data.per_row(levels), share if is_faint else 1 - share))
     if table.measurement[0] == "magnitude":
         level = round(float(-2.5 * np.log10(max(level, 1e-300))), 2)
@@ -59,20 +64,48 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     advice = f"{end} sources {finds} than the rest, {cause}"
     shapes = Basis("legendre", 2).terms(data.x, data.y)[1:]
     values = [ramp * pattern[None] for ramp in (faint, bright, rank)] + [rank * shapes]
+    values.append(_lost_at_the_limit(sample) if is_faint else _lost_above_knees(sample))
     forms = [Form(TermColumns(each), len(each), remedy, has_prior=False) for each in values]
-    return Candidate("brightness", advice, forms, adds_modes=False)
+    return Candidate("brightness", advice, forms, adds_modes=False, preference=PREFERENCE)
 
 
-def _cut(rank: Floats, pulls: Floats, information: Floats) -> float:
+def _lost_above_knees(sample: Sample) -> Floats:
+    """The share of each row's counts above each of some levels, where saturation may set in."""
+    knees = np.quantile(sample.linear[sample.observed], KNEES)[:, None]
+    return np.asarray(
+        np.maximum(sample.linear - knees, 0) / np.maximum(np.abs(sample.linear), 1e-300)
+    )
+
+
+def _lost_at_the_limit(sample: Sample) -> Floats:
+    """By what share the counts are high if only rows above a limit are kept (Eddington's bias).
+
+    The limit may be in the signal-to-noise ratio or in the counts, and is taken from the least.
+    """
+    data, found = sample.data, []
+    errors, rows = np.sqrt(sample.variance), sample.observed
+    least_ratio, least_counts = (
+        np.quantile(v[rows], 0.002) for v in (data.counts / errors, data.counts)
+    )
+    for limit in (least_ratio, least_counts / errors):
+        for widening in (1, 2):  # the rate is biased too, and the errors may be understated
+            above = np.maximum((sample.model - limit) / widening, -5)
+            mills_ratio = np.exp(-(above**2) / 2) / np.sqrt(2 * np.pi) / ndtr(above)
+            found.append(mills_ratio / np.maximum(sample.model, 1e-3))
+    return np.array(found)
+
+
+def _cut(rank: Floats, pulls: Floats, information: Floats, sigmas: float) -> float:
     """The share of the rows to leave out at the low end of `rank`.
 
-    It is one step past the first cut at which the sources next to it agree with those beyond.
+    It is one step past the first cut beyond which the flat's amplitude has stopped growing: no
+    deeper cut raises it by more than SHALLOW, and by so many `sigmas`.
     """
-    for share in np.arange(0, MOST_CUT, STEP):
-        edge, rest = (rank >= share) & (rank < share + EDGE), rank >= share + EDGE
-        weights = np.array([information[edge].sum(), information[rest].sum()]) + 1e-300
-        slopes = np.array([pulls[edge].sum(), pulls[rest].sum()]) / weights
-        lack = slopes[1] - slopes[0]
-        if share and lack < max(np.sqrt((1 / weights).sum()), SHALLOW):
-            return float(share + STEP)
+    shares = np.arange(0, MOST_CUT + STEP / 2, STEP)
+    weights = np.array([information[rank >= share].sum() for share in shares]) + 1e-300
+    amplitudes = np.array([pulls[rank >= share].sum() for share in shares]) / weights
+    for n in range(1, len(shares) - 1):
+        noise = np.sqrt(1 / weights[n:] - 1 / weights[n])
+        if (amplitudes[n:] - amplitudes[n] <= np.maximum(sigmas * noise, SHALLOW)).all():
+            return float(shares[n + 1])
     return MOST_CUT

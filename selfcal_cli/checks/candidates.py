@@ -2,21 +2,29 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from selfcal_cli import limits
+from selfcal_cli.checks import detector
 from selfcal_cli.checks.check import Remedy
+from selfcal_cli.checks.forms import (
+    MOST_COLUMNS,
+    Candidate,
+    Form,
+    TableColumns,
+    ranks_of,
+    term_forms,
+)
 from selfcal_cli.checks.sample import Sample
 from selfcal_cli.checks.trial import Trial
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.basis import Basis
-from selfcal_cli.model.composed import Composed, Recipe, Times, codes_key
-from selfcal_cli.model.terms import Places, TermColumns
+from selfcal_cli.model.recipe import Recipe, Times, codes_key
+from selfcal_cli.model.terms import TermColumns
 
-MOST_COLUMNS = 2_000  # of one form
 MOST_GROUPS = 200  # a column with more values than this is an id
 FEW_VALUES = 12  # numbers that may well be names
 ROWS_A_CELL = 8
@@ -31,40 +39,6 @@ BANDS = re.compile(r"filter|band|grism|optical_?element", re.I)
 FLAGS = re.compile(r"flag|quality|^dq|satur", re.I)
 
 
-@dataclass(frozen=True, kw_only=True)
-class TableColumns:
-    """What is known of the sample's rows beyond what was fitted."""
-
-    exposure: Array | None = None
-    detector: Array | None = None  # as the table labels it
-    pixels: tuple[Floats, Floats] | None = None  # positions in the table's unit, if that is pixels
-    others: dict[str, Array] = field(default_factory=dict)  # floats, or bytes
-    aliases: dict[str, str] = field(default_factory=dict)  # for others that need a new name
-    measurement: tuple[str, str] = ("counts", "counts")  # its role, and its column
-    selection: str | None = None  # the table's own
-
-
-@dataclass(frozen=True, eq=False)
-class Form:
-    """One way to model a candidate. `has_prior` tells whether the remedy would give it one."""
-
-    columns: TermColumns
-    size: int
-    remedy: Remedy
-    has_prior: bool = True
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    name: str
-    advice: str
-    forms: list[Form]
-    automatic: bool = True
-    of_a_column: bool = False  # of numbers, which may restate the measurement or the position
-    adds_modes: bool = True  # its remedy gives the model more freedom
-    comes_first: bool = False  # nothing else can be judged until it is mended
-
-
 def candidates(sample: Sample, table: TableColumns) -> Iterator[Candidate]:
     """One at a time, since their columns are large."""
     yield _degree(sample)
@@ -75,6 +49,8 @@ def candidates(sample: Sample, table: TableColumns) -> Iterator[Candidate]:
         yield _pixel_phase(sample, table.pixels)
     if np.ptp(sample.data.time[sample.observed]):
         yield _exposure_time(sample, table)
+    yield detector.non_linearity(sample)
+    yield detector.background(sample, table)
     brightness = ranks_of(sample.data.per_row(sample.rates))
     for name, values in table.others.items():
         if candidate := _column(sample, table, name, values, brightness):
@@ -85,49 +61,6 @@ def candidates(sample: Sample, table: TableColumns) -> Iterator[Candidate]:
             )
             forms = [replace(form, remedy=define | form.remedy) for form in candidate.forms]
             yield replace(candidate, forms=forms)
-
-
-def _forms(
-    sample: Sample, recipes: list[Recipe], columns: dict[str, Array], groups: int = 0
-) -> list[Form]:
-    """Those of the recipes that the model lacks, and that the sample is large enough for."""
-    options, data, forms = sample.fit.options, sample.data, []
-    present = [term.recipe for term in options.terms]
-    places = Places(data.x, data.y, data.detector, columns)
-    for recipe in recipes:
-        settled = recipe
-        if recipe.times:
-            values = columns[recipe.times.column][sample.observed]
-            settled = replace(recipe, times=recipe.times.settled(values, recipe.name))
-        term = Composed(settled, options.frame, ("",) * groups)
-        fits = term.size <= min(MOST_COLUMNS, sample.fit.ndof / 3)
-        if fits and not any(_covers(own, recipe) for own in present):
-            recipe = _named(recipe, present)
-            remedy = {f"fit.terms.{recipe.name}": recipe}
-            forms.append(Form(term.columns(places), term.size, remedy))
-    return forms
-
-
-def _covers(first: Recipe, second: Recipe) -> bool:
-    """Whether the first spans the second."""
-    if (first.within, first.per) != (second.within, second.per):
-        return False
-    if first.cells != second.cells:  # finer cells span coarser ones, or all but
-        finer = all(own >= other > 1 for own, other in zip(first.cells, second.cells, strict=True))
-        return finer and first.times == second.times
-    if not (first.times and second.times):
-        return first.times == second.times and first.degree >= second.degree
-    same = (first.times.column, first.times.period) == (second.times.column, second.times.period)
-    return same and first.times.degree >= second.times.degree and first.degree >= second.degree
-
-
-def _named(recipe: Recipe, present: list[Recipe]) -> Recipe:
-    """It takes the place of a term that it spans, or else gets a name of its own."""
-    for own in present:
-        if _covers(recipe, own):
-            return replace(recipe, name=own.name)
-    names = (recipe.name + (f"_{n}" if n > 1 else "") for n in range(1, len(present) + 2))
-    return replace(recipe, name=next(n for n in names if n not in [own.name for own in present]))
 
 
 def _degree(sample: Sample) -> Candidate:
@@ -146,21 +79,23 @@ def _within_detectors(sample: Sample, table: TableColumns) -> Candidate:
     options, frame = sample.fit.options, sample.fit.options.frame
     count, rows = len(frame.names), len(sample.data)
     forms = []
-    detector = sample.data.detector if count > 1 else table.detector
-    if not options.gains and detector is not None and 0 < detector.max() < limits.DETECTORS:
-        size = int(detector.max()) + 1
-        forms.append(Form(TermColumns(None, detector), size, {"fit.gains": True}, has_prior=False))
+    labels = sample.data.detector if count > 1 else table.detector
+    if not options.gains and labels is not None and 0 < labels.max() < limits.DETECTORS:
+        size = int(labels.max()) + 1
+        forms.append(Form(TermColumns(None, labels), size, {"fit.gains": True}, has_prior=False))
     if count > 1 and frame.placed:
         recipes = [Recipe(name="local", degree=n, within="detector") for n in (1, 2, 4, 6)]
-        forms += _forms(sample, recipes, {})
+        forms += term_forms(sample, recipes, {})
     elif count > 1:
         recipes = [Recipe(name="local", degree=n, per=("detector",)) for n in (1, 2, 4)]
-        forms += _forms(sample, recipes, {codes_key(("detector",)): sample.data.detector}, count)
+        forms += term_forms(
+            sample, recipes, {codes_key(("detector",)): sample.data.detector}, count
+        )
     finest = int(np.sqrt(min(rows / ROWS_A_CELL, MOST_COLUMNS) / len(frame.plane)))
     sides = sorted({side for side in (finest // 2, finest) if side >= 4})
     within: Literal["field", "detector"] = "detector" if len(frame.plane) > 1 else "field"
     recipes = [Recipe(name="fine", cells=(side, side), within=within) for side in sides]
-    forms += _forms(sample, recipes, {})
+    forms += term_forms(sample, recipes, {})
     advice = "the response has structure that is finer than the surface"
     return Candidate("structure within detectors", advice, forms)
 
@@ -182,7 +117,7 @@ def _pixel_phase(sample: Sample, pixels: tuple[Floats, Floats]) -> Candidate:
             form
             for axis, values in zip("xy", pixels, strict=True)
             if np.ptp(values[sample.observed] % 1) > 0.5
-            for form in _forms(
+            for form in term_forms(
                 sample,
                 [Recipe(name=f"phase_{axis}", times=Times(axis, harmonics, period=1))],
                 {axis: values},
@@ -218,10 +153,10 @@ def _exposure_time(sample: Sample, table: TableColumns) -> Candidate:
             f"'{column}' follows the exposure time as if it were {what}",
             [form],
             adds_modes=False,
-            comes_first=True,
+            preference=np.inf,  # nothing else can be judged until this is mended
         )
     recipes = [Recipe(name="time", times=Times("time", degree)) for degree in (1, 2)]
-    forms = _forms(sample, recipes, {"time": sample.data.time})
+    forms = term_forms(sample, recipes, {"time": sample.data.time})
     return Candidate(name, "the counts are not in proportion to the exposure time", forms)
 
 
@@ -257,12 +192,12 @@ def _column(
             for degree, order in shapes
             if order < len(distinct)
         ]
-        forms += _forms(sample, recipes, {name: values})
+        forms += term_forms(sample, recipes, {name: values})
         forms += _radial(sample, Recipe(name=term, degree=2, times=Times(name)), values)
     if len(distinct) <= (MOST_GROUPS if is_text else FEW_VALUES):
         group = np.where(known, distinct.searchsorted(values).clip(max=len(distinct) - 1), -1)
         recipes = [Recipe(name=term, degree=degree, per=(name,)) for degree in (0, 2)]
-        grouped = _forms(sample, recipes, {codes_key((name,)): group}, len(distinct))
+        grouped = term_forms(sample, recipes, {codes_key((name,)): group}, len(distinct))
         if BANDS.search(name):
             grouped = [replace(form, remedy={"fit.by": name}) for form in grouped]
             return Candidate(title, f"the values of '{name}' do not share one response", grouped)
@@ -276,7 +211,7 @@ def _radial(sample: Sample, recipe: Recipe, values: Floats) -> list[Form]:
     assert recipe.times
     data, offsets = sample.data, values - np.median(values[sample.observed])
     columns = TermColumns(np.array([offsets, offsets * (data.x**2 + data.y**2)]))
-    whole = _forms(sample, [recipe], {recipe.times.column: values})
+    whole = term_forms(sample, [recipe], {recipe.times.column: values})
     return [replace(form, columns=columns, size=2) for form in whole]
 
 
@@ -313,10 +248,3 @@ def _restates(sample: Sample, name: str, values: Floats, brightness: Floats) -> 
     surface = Basis("legendre", 6).terms(data.x[some], data.y[some]).T
     left = values[some] - surface @ np.linalg.lstsq(surface, values[some], rcond=None)[0]
     return bool(len(left) > 200 and left.var() < (1 - LIKE_POSITION) * values[some].var())
-
-
-def ranks_of(values: Array) -> Floats:
-    """From 0 to 1; equal values share theirs."""
-    ordered = np.sort(values)
-    middle = (ordered.searchsorted(values) + ordered.searchsorted(values, "right")) / 2
-    return np.asarray(middle / len(values))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal_cli.checks.sample import ROW, Sample
+from selfcal_cli.checks.sample import MEASURED, ROW, Sample
 from selfcal_cli.inference.leave_out import Groups
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Floats, Rows, stacked_rows, taken
@@ -77,7 +77,7 @@ def _unseen(fits: Sequence[Fit]) -> Rows | None:
             "row": data.columns[ROW],
             "source": source,
             "unit": source if unit.by == SOURCE else group,
-            "counts": data.counts,
+            "counts": data.columns[MEASURED],
             "signal": data.counts - change * np.sqrt(sample.variance),
             "throughput": sample.throughput,
             "variance": sample.variance,

@@ -9,9 +9,10 @@ from scipy.special import chdtrc
 
 from selfcal_cli.checks import amplification, brightness
 from selfcal_cli.checks.amplification import WeakMode
-from selfcal_cli.checks.candidates import Candidate, Form, TableColumns, candidates
+from selfcal_cli.checks.candidates import candidates
 from selfcal_cli.checks.check import ERROR_BARS, FALSE_ALARMS, Check, Remedy
 from selfcal_cli.checks.error_bars import error_bars
+from selfcal_cli.checks.forms import Candidate, Form, TableColumns
 from selfcal_cli.checks.overall import POOR_P_VALUE, overall_checks
 from selfcal_cli.checks.sample import Sample
 from selfcal_cli.checks.scatter import Scatter
@@ -78,7 +79,8 @@ def _structure(sample: Sample, table: TableColumns, scatter: Scatter) -> list[_F
 def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding | None:
     """Its best form. It may still pass, once the number of candidates is known."""
     trials = [
-        (form, Trial(sample, sample.design(form.columns, form.size))) for form in candidate.forms
+        (form, Trial(sample, sample.design(form.columns, form.size, adds=form.adds), form.held))
+        for form in candidate.forms
     ]
     trials = [(form, trial) for form, trial in trials if trial.is_testable]
     if not trials:
@@ -95,7 +97,7 @@ def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding |
         return _Finding(check)
     for form, trial in trials:
         if trial.score.p_value < FALSE_ALARMS and (remedy := _remedy(candidate, form, trial)):
-            merit = np.inf if candidate.comes_first else trial.score.merit
+            merit = candidate.preference * trial.score.merit
             check = replace(check, remedy=remedy, advice=candidate.advice, merit=merit)
             return _Finding(replace(check, automatic=candidate.automatic), trial.change)
     advice = f"{candidate.advice}, but these dithers could not hold a term for it"
@@ -154,6 +156,9 @@ def _remedy(candidate: Candidate, form: Form, trial: Trial) -> Remedy:
     if "fit.zero_points" in form.remedy:  # free, they may leave a gradient free
         free = trial.amplification(None, in_response=False) <= amplification.MOST
         return form.remedy | ({} if free else {"fit.zero_point_prior": float(f"{size:.1g}")})
+    if not candidate.in_response:  # it can only spoil the flat through the modes that follow it
+        growth = trial.amplification(None, in_response=False, all_columns=False)
+        return form.remedy if growth <= amplification.MOST else {}
     # A term has a prior, and leaves out what the rates or zero points absorb.
     prior, whole = (max(size, 1e-6), False) if form.has_prior else (None, True)
     growth = trial.amplification(prior, all_columns=whole)

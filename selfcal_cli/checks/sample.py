@@ -11,7 +11,8 @@ from selfcal_cli.inference.floor import Misfit, needed_floor
 from selfcal_cli.inference.jackknife import LEAST_GROUPS
 from selfcal_cli.inference.leave_out import Groups
 from selfcal_cli.inference.matrices import independent, solve_transposed
-from selfcal_cli.inference.normal import Derivatives, Linearisation
+from selfcal_cli.inference.measurable import Levers, lever_sums
+from selfcal_cli.inference.normal import Derivatives, Linearisation, NonLinear
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
@@ -26,6 +27,8 @@ ROWS = 150_000  # enough to find a fiftieth of the scatter
 ROW = "its row"  # the column that numbers a table's rows
 MOST_ZERO_POINTS = 2_500  # more are taken as known
 DEPENDENT = 1e-8  # of a column's information: with less left, others span it
+MEASURED = "its measured counts"  # `counts` has them in proportion to the rates
+_LINEAR, _SIGNAL = "its linear counts", "its signal"
 _THROUGHPUT, _VARIANCE, _USED = "its throughput", "its variance", "it is used"
 
 
@@ -58,6 +61,7 @@ class Sample:
         self.model = data.per_row(self.rates) * weighted
         self.residuals = data.counts / np.sqrt(self.variance) - self.model
         self.direction = weighted / data.per_row(np.sqrt(data.source_sums(weighted**2)))
+        self.linear = data.columns.get(_LINEAR, data.per_row(self.rates) * self.throughput)
         self.ndof = min(result.ndof, len(data) - len(data.visits))
         self.weight = float((self.model**2) @ self.observed)
 
@@ -108,9 +112,9 @@ class Sample:
         error = float(np.median(np.sqrt(stated[rows]) / self.data.counts[rows]))
         return *self._references(np.where(rows, stated, self.variance)), error
 
-    def design(self, columns: TermColumns, size: int) -> Derivatives:
-        """For a term's columns, which are for the instrument's rows alone."""
-        slope = self.model * self.observed
+    def design(self, columns: TermColumns, size: int, *, adds: bool = False) -> Derivatives:
+        """For a term's columns, which are for the instrument's rows alone. They may add counts."""
+        slope = (1 / np.sqrt(self.variance) if adds else self.model) * self.observed
         j = normal.jacobian([(columns, size, slope)], sparse=columns.first is not None)
         return Derivatives(j, normal.summed_by_source(j, self.direction, self.data.bounds))
 
@@ -118,7 +122,9 @@ class Sample:
     def all_derivatives(self) -> list[Derivatives]:
         """The fit's own, in the order of its parameters."""
         data, layout = self.data, self.fit.problem.layout
-        about = Linearisation(self.fit.parameters, self.model, self.direction)
+        signal = data.columns.get(_SIGNAL, self.linear)
+        nonlinear = NonLinear(self.linear, signal, data.time, 1 / np.sqrt(self.variance))
+        about = Linearisation(self.fit.parameters, self.model, self.direction, nonlinear)
         dense, zero_points = normal.derivatives(data.block(0, len(data.visits)), layout, about)
         dense[0].j = np.ascontiguousarray(dense[0].j)  # or each sparse product would copy it
         return [*dense, zero_points] if zero_points else dense
@@ -137,14 +143,14 @@ class Sample:
         normal.add_products(gram, absorbed, self.derivatives)
         precision = self.fit.problem.priors.precision[:size]
         matrix = np.subtract(gram, absorbed, out=absorbed)
-        matrix[np.diag_indices(size)] += precision
+        self.fit.problem.priors.add_to(matrix)
         scale = np.sqrt(gram.diagonal() + precision + 1e-300)
         matrix /= scale
         matrix /= scale[:, None]
         kept, upper = independent(matrix, DEPENDENT**1.5)
         upper *= scale[kept]
         descent = normal.pulled_back(self.derivatives, self.residuals)
-        descent -= precision * self.fit.parameters[:size]
+        descent -= self.fit.problem.priors.pull(self.fit.parameters[:size])
         return Equations(kept, upper, solve_transposed(upper, descent[kept]), gram[:dense, :dense])
 
     @cached_property
@@ -156,6 +162,10 @@ class Sample:
             if np.count_nonzero(np.bincount(group[self.observed])) >= LEAST_GROUPS:
                 found[unit] = Groups(group, options.jackknife_groups, self.direction, data.visits)
         return found
+
+    @cached_property
+    def levers(self) -> Levers:
+        return Levers.from_sums(lever_sums(self.data, self.throughput, self.model))
 
     def without_rates(self, values: Floats) -> Floats:
         """Row values in units of their errors, less what each source's rate would absorb."""
@@ -171,4 +181,7 @@ def _drawn(
         names = data.columns.get(ROW, data.source)[data.bounds[:-1]]
         chosen &= data.per_row(scrambled(names) < share)
     own = {_THROUGHPUT: prediction.throughput, _VARIANCE: weighting.variance, _USED: weighting.used}
-    return replace(data, columns=data.columns | own)[chosen]
+    own[MEASURED] = data.counts
+    if prediction.tangent:
+        own |= {_LINEAR: prediction.tangent.linear, _SIGNAL: prediction.tangent.signal}
+    return replace(prediction.proportional(data), columns=data.columns | own)[chosen]

@@ -35,16 +35,16 @@ class Scatter:
 def _sums(data: Observations, weighting: Weighting, prediction: Prediction | None) -> Floats:
     weights = weighting.weights * data.repeated(data.observed(data.fitted(weighting.used)))
 
-    def about(throughput: Floats) -> tuple[float, float]:
-        rates, information = data.rates(throughput, weights)
-        residuals = data.counts - data.per_row(rates) * throughput
+    def about(rows: Observations, throughput: Floats) -> tuple[float, float]:
+        rates, information = rows.rates(throughput, weights)
+        residuals = rows.counts - data.per_row(rates) * throughput
         return float((weights * residuals) @ residuals), float(rates**2 @ information)
 
     if prediction is None:
-        return np.array([about(data.time), (np.nan, np.nan), (np.nan, np.nan)])
-    after = about(prediction.throughput)
+        return np.array([about(data, data.time), (np.nan, np.nan), (np.nan, np.nan)])
+    after = about(prediction.proportional(data), prediction.throughput)
     stated = (weights * (1 - leverage(data, prediction.throughput, weights))) @ data.variance
-    return np.array([about(data.time), after, (stated, after[1])])
+    return np.array([about(data, data.time), after, (stated, after[1])])
 
 
 def leverage(
@@ -79,6 +79,7 @@ def by_brightness(result: Fit, marked: str) -> dict[int, Floats]:
 def _binned(
     data: Observations, weighting: Weighting, prediction: Prediction, scale: float, marked: str
 ) -> dict[int, Floats]:
+    data = prediction.proportional(data)
     weights = weighting.weights * data.repeated(data.observed(weighting.used))
     rates = data.per_row(data.rates(prediction.throughput, weights)[0])
     model = rates * prediction.throughput

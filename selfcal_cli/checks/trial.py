@@ -23,6 +23,7 @@ from selfcal_cli.model.arrays import Floats
 
 BEYOND_DOUBT = 25  # D / T, from which T's first order will do
 CHANCE_EXCESS = 0.05  # the p-value above which the groups' excess costs the test no freedom
+HOLDING = 100.0  # times all the columns' information, on a combination that is held
 TOLERANCE = 1e-3  # of the left-out steps' squared size
 
 
@@ -36,7 +37,8 @@ class Score:
 class Trial:
     """A candidate's normal equations, once the fit's own parameters are eliminated."""
 
-    def __init__(self, sample: Sample, design: Derivatives) -> None:
+    def __init__(self, sample: Sample, design: Derivatives, held: Floats | None = None) -> None:
+        """`held` has combinations of the columns that are to stay at 0, one a row."""
         self.sample, self.design = sample, design
         equations = sample.equations
         self._gram = product(design.j, design.j)
@@ -45,6 +47,8 @@ class Trial:
         across = (self._gram_across - absorbed)[equations.kept]
         self._whitened = solve_transposed(equations.upper, across)
         self._matrix = self._gram - product(design.b, design.b) - self._whitened.T @ self._whitened
+        if held is not None:
+            self._matrix += HOLDING * self._gram.trace() * held.T @ held
         scale = np.sqrt(self._gram.diagonal() + 1e-300)
         self.independent, upper = independent(self._matrix / np.outer(scale, scale), DEPENDENT)
         self._upper = np.triu(upper) * scale[self.independent]
@@ -179,7 +183,7 @@ class Trial:
         own = np.arange(self.design.size) if all_columns else np.sort(self.independent)
         matrix, gram = self._matrix[np.ix_(own, own)], self._gram[np.ix_(own, own)]
         following, dense = self._following(self._whitened[:, own]), layout.dense
-        following[dense:] = following[layout.place(sample.fit.options.references)] = 0
+        following[dense:] = following[:dense][~layout.in_response] = 0
         model = sample.model * sample.observed
         level = pulled_back(sample.derivatives, model) @ following
         size = following[:dense].T @ (sample.equations.dense_gram @ following[:dense])

@@ -48,13 +48,21 @@ def as_counts(table: RawTable, mapping: ColumnMapping, time: Floats) -> Measured
             counts *= time
         slope = MAGNITUDE_TO_LOG * counts
     else:
-        scale = units.factor(rate_unit(table, mapping), mapping.units.get(RATE_UNIT)) or 1.0
-        if kind == "counts" and scale == 1:
+        slope = counts_per_unit(table, mapping, time)
+        if kind == "counts" and slope == 1:
             return given
-        slope = scale * time if kind == "rate" else scale
         counts = slope * value
     counts[np.isinf(value)] = np.nan
     return Measured(counts, None if variance is None else variance * np.square(slope), is_sentinel)
+
+
+def counts_per_unit(table: RawTable, mapping: ColumnMapping, time: Floats) -> Floats | float:
+    """Return the counts that a measurement of 1 stands for. Magnitudes have no such scale."""
+    kind = _kind(mapping)
+    if kind == "magnitude":
+        return 1.0
+    scale = units.factor(rate_unit(table, mapping), mapping.units.get(RATE_UNIT)) or 1.0
+    return scale * time if kind == "rate" else scale
 
 
 def exposure_time(table: RawTable, mapping: ColumnMapping) -> Floats:

@@ -62,15 +62,14 @@ class System:
         Returns the inverse under the new sizes, or None if they are as they were.
         """
         now = parameters[: self.layout.dense]
-        prior = self.priors.precision[: len(now)] * now
-        target = self.normal.matrix @ now + self.reduced(descent) + prior
+        target = self.normal.matrix @ now + self.reduced(descent) + self.priors.pull(now)
 
-        def solve() -> tuple[Floats, Floats]:
+        def invert() -> Inverse:
             nonlocal inverse
             inverse = Inverse(self)
-            return inverse.times(target), inverse.variances
+            return inverse
 
-        moved = self.priors.tune(inverse.times(target), inverse.variances, self.normal.gram, solve)
+        moved = self.priors.tune(target, inverse, self.normal.gram, invert)
         return inverse if moved else None
 
     def response_error(self, covariance: Floats, centre: Floats | None = None) -> float:
@@ -79,24 +78,18 @@ class System:
         Its square is trace(C J'J) / m'm. If the response is divided by something, `centre` is the
         gradient of the logarithm of that, and m centre' is taken off J.
         """
-        gram, weight = self.normal.gram, self.normal.weight
-        references = self._reference_parameters
-        variance = float(np.vdot(covariance, gram))
-        variance -= float(np.vdot(covariance[references, references], gram[references, references]))
+        gram, weight, counted = self.normal.gram, self.normal.weight, self.layout.in_response
+        if counted.all():
+            variance = float(np.vdot(covariance, gram))
+        else:
+            variance = float(np.einsum("ij,ij,j->i", covariance, gram, counted) @ counted)
         if centre is not None:
             variance += weight * float((centre - 2 * self.common_level()) @ covariance @ centre)
         return float(np.sqrt(abs(variance) / weight))
 
     def common_level(self) -> Floats:
         """The gradient of the logarithm of the response's mean over the rows."""
-        level = self.normal.level / self.normal.weight
-        level[self._reference_parameters] = 0
-        return level
-
-    @property
-    def _reference_parameters(self) -> slice:
-        terms = (term for term in self.layout.dense_terms if term.on_references)
-        return self.layout.place(next(terms, None))
+        return np.asarray(self.normal.level / self.normal.weight * self.layout.in_response)
 
 
 class Inverse:

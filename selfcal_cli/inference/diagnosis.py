@@ -66,7 +66,20 @@ def doubts(result: Fit) -> list[str]:
             f"{movement.motion / 2:.1%} of the field (rms), so any drift in time can pass for a "
             "large false gradient; add exposures with larger dithers or rolls"
         )
-    return found
+    return [*found, *unmeasured(result)]
+
+
+def unmeasured(result: Fit) -> Iterator[str]:
+    """What the rows could not tell of each curve or offset, and what would."""
+    priors = result.problem.priors
+    for term, reason in priors.unmeasured.items():
+        if term not in priors.held:
+            outcome = "Only its prior sets that part"
+        elif priors.free(term):
+            outcome = "That part is held at 0, so the term gives only what differs from it"
+        else:
+            outcome = "The term is held at 0, and corrects nothing"
+        yield f"the term {term.name} is not wholly measured: {reason}. {outcome}"
 
 
 def lowest_response(result: Fit) -> float:

@@ -81,6 +81,7 @@ def mean_rates(
     """The rates on the solver's scale. If any source varies, also the variance of each mean."""
     if not weighting.variable.any():
         return prediction.rates, None
+    data = prediction.proportional(data)
     observed = data.observed()
     each, visits = data.counts / prediction.throughput, np.maximum(data.source_sums(observed), 1)
     means = data.source_sums(each * observed) / visits

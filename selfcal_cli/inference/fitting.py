@@ -1,6 +1,7 @@
 """The fit, in its phases.
 
-1. Start from a flat response, with weights that need no model.
+1. Start from a flat response, with weights that need no model. Find what the rows can tell of any
+   curves and offsets.
 2. For a large problem whose weights depend on the solution, settle those on rough minima.
 3. Converge. While the solution calls for other weights or priors, take those and converge again.
 4. Refuse a solution that leaves the response undetermined.
@@ -15,6 +16,7 @@ from selfcal_cli.inference import robust, solvers
 from selfcal_cli.inference.alternating import alternating
 from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR
 from selfcal_cli.inference.factors import UnconstrainedError
+from selfcal_cli.inference.measurable import Levers, settle_common_levels
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit, Minimum, Status, understatement
 from selfcal_cli.inference.problem import Problem
@@ -67,12 +69,23 @@ class _Fitting:
         self._require_rows()
         self._search = search = Search(self.problem)
         error_at_start = search.curvature.response_error if options.zero_points else 0.0
+        if self.problem.layout.nonlinear:
+            self._find_what_is_measurable(search)
         converged = True
         if self._is_large and options.reweighted:
             converged = self._settle_weights(search)
         converged = converged and self._converge(search)
         self._require_response(search, error_at_start, converged=converged)
         return search, converged
+
+    def _find_what_is_measurable(self, search: Search) -> None:
+        """That depends on how much the throughputs differ, which one step tells well enough."""
+        problem = self.problem
+        search.take(search.next_step())
+        levers = Levers.of(problem.parts, problem.weighting, search.point.predictions)
+        settle_common_levels(search.curvature.system, levers)
+        search.evaluate_again()
+        search.renew_curvature()
 
     def _settle_weights(self, search: Search) -> bool:
         """On rough minima, which share one normal matrix. False if the solver gives up."""
@@ -135,7 +148,9 @@ class _Fitting:
         own = problem.layout.place(problem.layout.zero_points)
         of_prior = float(problem.priors.precision[own] @ point.parameters[own] ** 2)
         ndof = self._ndof(search.curvature) - min(of_prior, len(problem.groups))
-        update = robust.reweigh(problem.parts, problem.options, point, self.weights, ndof)
+        update = robust.reweigh(
+            problem.proportional(point), problem.options, point, self.weights, ndof
+        )
         if robust.settled(self.weights, update):
             return False
         self._weigh(update)
@@ -162,7 +177,7 @@ class _Fitting:
             if not term.may_overlap:
                 cost += priors.free(term)
             elif curvature:
-                cost += priors.edf(term, curvature.inverse.variances)
+                cost += priors.edf(term, curvature.inverse)
         if layout.zero_points and not layout.zero_points.prior:
             cost += priors.free(layout.zero_points)
         left = self.weights.used_rows.rows - self.weights.used_rows.sources - cost

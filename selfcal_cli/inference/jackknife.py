@@ -133,8 +133,7 @@ class _Jackknife:
     def _scalar_products(self, first: Floats, second: Floats, ignored: Bools) -> Floats:
         """Means over the rows of one step's change of the response times another's."""
         normal, dense = self._system.normal, self._layout.dense
-        counted = ~ignored[:dense]
-        counted[self._layout.place(self._problem.options.references)] = False
+        counted = self._layout.in_response & ~ignored[:dense]
         first, second = first[:dense] * counted[:, None], second[:dense] * counted[:, None]
         level = self._system.common_level()
         products = first.T @ (normal.gram @ second) / normal.weight
@@ -218,8 +217,7 @@ class _Jackknife:
     def _formal_variance(self, ignored: Bools) -> tuple[float, float]:
         """The response's, and the part C L C of it that comes from priors: no rows sample that."""
         system, dense, covariance = self._system, self._layout.dense, self._curvature.covariance
-        counted = ~ignored[:dense]
-        counted[self._layout.place(self._problem.options.references)] = False
+        counted = self._layout.in_response & ~ignored[:dense]
         level = system.common_level() * counted
         by_parameter = np.einsum("ij,ij,j->i", covariance, system.normal.gram, counted)
         formal = by_parameter @ counted / system.normal.weight - level @ covariance @ level

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from selfcal_cli.model.arrays import Floats, Ints
+from selfcal_cli.model.arrays import Bools, Floats, Ints
 from selfcal_cli.model.observations import Block
 from selfcal_cli.model.terms import Term, TermColumns
 
@@ -34,6 +34,10 @@ class Layout:
         self.size: int = ends[-1]
         held = [self.place(term).start + n for term in self.dense_terms for n in term.held]
         self.held: Ints = np.array(held, int)
+        self.nonlinear = [term for term in self.dense_terms if term.role != "factor"]
+        self.in_response: Bools = np.ones(self.dense, bool)  # of the dense parameters
+        for term in self.dense_terms:
+            self.in_response[self.place(term)] = term.role == "factor" and not term.on_references
 
     def place(self, term: Term | None) -> slice:
         return self._places[term] if term else slice(0, 0)
@@ -44,7 +48,7 @@ class Layout:
         return np.concatenate([np.empty(0, int), *ranges])
 
     def columns(self, block: Block) -> dict[Term, TermColumns]:
-        """Each term's. A term is for the instrument's rows or for the references, never both."""
+        """Each term's fixed ones. A term is for the instrument's rows or for the references."""
         found = {term: block.columns(term) for term in self.terms}
         if block.reference is None:
             return found

@@ -18,9 +18,10 @@ from scipy.sparse import csr_array, diags_array
 
 from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.matrices import Matrix, add_product, rows_between, sparse_gram
+from selfcal_cli.model import forward
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.observations import Block, Observations
-from selfcal_cli.model.terms import TermColumns
+from selfcal_cli.model.terms import Term, TermColumns
 
 
 @dataclass(eq=False)
@@ -30,6 +31,22 @@ class Linearisation:
     parameters: Floats
     model: Floats  # m; 0 in a row that is not fitted
     direction: Floats  # e
+    nonlinear: "NonLinear | None" = None
+
+
+@dataclass(eq=False)
+class NonLinear:
+    """What the derivatives by curves and offsets need. With those, m is d mu / d ln(rate)."""
+
+    linear: Floats  # the counts that a linear detector would give
+    signal: Floats  # mu without its offset, in counts
+    time: Floats
+    inverse_errors: Floats  # 0 in a row that is not fitted
+
+    def derivative(self, term: Term, fixed: TermColumns, rows: slice) -> tuple[TermColumns, Floats]:
+        arguments = (self.linear[rows], self.signal[rows], self.time[rows])
+        columns, slope = forward.derivative(term, fixed, *arguments)
+        return columns, slope * self.inverse_errors[rows]
 
 
 @dataclass(eq=False)
@@ -109,13 +126,23 @@ def jacobian(terms: Sequence[tuple[TermColumns, int, Floats]], *, sparse: bool) 
     return transposed.T
 
 
+def term_derivative(
+    term: Term, fixed: TermColumns, layout: Layout, about: Linearisation, rows: slice
+) -> tuple[TermColumns, Floats]:
+    """In some rows: a term's functions b, and the model's derivative by its sum p b."""
+    if about.nonlinear and term.role != "factor":
+        return about.nonlinear.derivative(term, fixed, rows)
+    if term.linear:
+        return fixed, about.model[rows] / layout.factor(term, fixed, about.parameters)
+    return fixed, about.model[rows]
+
+
 def derivatives(block: Block, layout: Layout, about: Linearisation) -> BlockDerivatives:
     model, direction = about.model[block.rows], about.direction[block.rows]
     columns = layout.columns(block)
     small, large = [], []
     for term in layout.dense_terms:
-        own = columns[term]
-        slope = model / layout.factor(term, own, about.parameters) if term.linear else model
+        own, slope = term_derivative(term, columns[term], layout, about, block.rows)
         if layout.place(term).stop <= layout.small:
             small.append((own, term.size, slope))
         else:

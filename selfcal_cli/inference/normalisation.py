@@ -17,9 +17,11 @@ class Normalisation:
         self._weights, self._layout = level.weights, layout
         self._terms: list[tuple[Term, TermColumns, csr_array | None]] = []
         for term in layout.dense_terms:
+            if term.role != "factor" or term.on_references:
+                continue
             if isinstance(term, Composed) and not term.is_grouped_by(level.places.columns):
                 self._terms.append((term, term.pooled.columns(level.places), term.pooling))
-            elif not term.on_references:
+            else:
                 self._terms.append((term, term.columns(level.places), None))
 
     def at(self, parameters: Floats) -> tuple[float, Floats]:

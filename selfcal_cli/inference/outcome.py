@@ -17,7 +17,7 @@ from selfcal_cli.inference.problem import Point, Prediction, Problem
 from selfcal_cli.inference.reported import ReportedErrors, ZeroPointErrors
 from selfcal_cli.inference.robust import Weights
 from selfcal_cli.inference.solvers import Curvature
-from selfcal_cli.model.arrays import Floats, Ints, Row
+from selfcal_cli.model.arrays import Bools, Floats, Ints, Row
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.fitted import FittedResponse, FittedTerm
 from selfcal_cli.model.observations import Observations
@@ -184,7 +184,7 @@ class Fit:
         layout, total = self.problem.layout, np.zeros((directions.shape[1], len(places)))
         for term in layout.dense_terms:
             ungrouped = isinstance(term, Composed) and not term.is_grouped_by(places.columns)
-            if not (term.on_references or ungrouped):
+            if term.role == "factor" and not (term.on_references or ungrouped):
                 columns = term.columns(places)
                 total += [columns.times(own) for own in directions[layout.place(term)].T]
         return total
@@ -205,9 +205,18 @@ class Fit:
         assert self.minimum
         covariance, variances = self.errors.formal, self.response.joint.diagonal()
         rows = np.vstack([self._reported @ covariance, covariance[self._term_parameters]])
-        from_priors = rows**2 @ self.problem.priors.precision[: len(covariance)]
+        from_priors = (self.problem.priors.root_times(rows.T) ** 2).sum(axis=0)
         held = variances <= 1e-9 * np.median(variances)  # an absorbed level
         return np.where(held, 1.0, from_priors / np.where(held, 1.0, variances))
+
+    def unknown_coefficients(self) -> Bools:
+        """Those of the terms' that are 0 only because they cannot be measured."""
+        priors, found = self.problem.priors, []
+        for term in self.options.terms:
+            is_held = term in priors.unmeasured and term in priors.held
+            held = priors.held[term] if is_held else np.zeros((1, term.size))
+            found.append((held**2).sum(axis=0) > 0.999)
+        return np.concatenate(found)
 
     def term_sizes(self) -> list[Row]:
         """A row a term. `rms` is of its coefficients, and `effect` of its factor over the rows."""
@@ -217,12 +226,12 @@ class Fit:
             if self.minimum:
                 curvature, place = self.minimum.curvature, self.problem.layout.place(term)
                 normal = curvature.system.normal
-                edf = priors.edf(term, curvature.covariance.diagonal())
+                edf = priors.edf(term, curvature.inverse)
                 mean = normal.level[place] @ own / normal.weight
                 effect = math.sqrt(
                     abs(own @ normal.gram[place, place] @ own / normal.weight - mean**2)
                 )
-            left_out = priors.absorbed.get(term, 0) if term.recipe.times else 0
+            left_out = priors.absorbed.get(term, 0) if term.recipe.times or term.recipe.adds else 0
             row: Row = {"name": term.name, "parameters": term.size - left_out, "edf": edf}
             row |= {"rms": math.sqrt(own @ own / np.maximum(edf - 1, 1)), "effect": effect}
             rows.append(row | {"prior": priors.sizes.get(term, np.nan)})

@@ -14,6 +14,7 @@ from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.matrices import independent, schur_complement
 from selfcal_cli.inference.priors import FIRST_SIZE, LARGEST_SIZE
 from selfcal_cli.model.arrays import Floats, Ints
+from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.terms import Term
 
 # Shares of a combination's information:
@@ -27,7 +28,9 @@ def resolve(system: System) -> None:
     layout, priors = system.layout, system.priors
     matrix, gram = system.normal.matrix, system.normal.gram
     overlapping = [term for term in layout.dense_terms if term.may_overlap]
-    for term in overlapping:
+    for term in layout.nonlinear:
+        _start_nonlinear(term, system)
+    for term in (term for term in overlapping if term.role == "factor"):
         place = layout.place(term)
         levels = _absorbed_levels(term, matrix[place, place], gram[place, place])
         absorbed = np.vstack([levels, _spanned(term, layout, matrix)])
@@ -41,6 +44,18 @@ def resolve(system: System) -> None:
             priors.resize(term, LARGEST_SIZE)
     if without_prior := [term for term in overlapping if not term.prior]:
         _give_priors_where_undetermined(system, without_prior)
+
+
+def _start_nonlinear(term: Term, system: System) -> None:
+    """What all its copies share is held, until `measurable` has seen the throughputs."""
+    assert isinstance(term, Composed)
+    priors, place = system.priors, system.layout.place(term)
+    priors.held[term] = term.common_levels()
+    if term.role == "offset":  # its size counts against the offset that weighs as the model does
+        information = system.normal.gram.diagonal()[place][term.levels()[0].indices].sum()
+        priors.units[term] = float(np.sqrt(system.normal.weight / max(information, 1e-300)))
+        if term.prior == "auto":
+            priors.resize(term, FIRST_SIZE * priors.units[term])
 
 
 def _absorbed_levels(term: Term, matrix: Floats, gram: Floats) -> Floats:
@@ -89,4 +104,5 @@ def _give_priors_where_undetermined(system: System, terms: list[Term]) -> None:
         own = layout.indices([term])
         determined = own[independent(schur_complement(matrix, own, known), ABSORBED)[0]]
         known, rest = np.concatenate([known, determined]), np.setdiff1d(own, determined)
-        priors.precision[rest], priors.undetermined[term] = FIRST_SIZE**-2, len(rest)
+        size = FIRST_SIZE * priors.units.get(term, 1.0)
+        priors.precision[rest], priors.undetermined[term] = size**-2, len(rest)

@@ -6,7 +6,8 @@ edf - 1 instead (Chung et al. 2013) keeps s from collapsing, and leaves a lone c
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
@@ -17,12 +18,22 @@ from selfcal_cli.model.terms import Term
 
 FIRST_SIZE, LARGEST_SIZE = 0.01, 1.0
 SMALLEST_SIZE = 1e-9
+SMALLEST_BESIDE_EXEMPT = 1e-6  # the two precisions are subtracted, and must not differ too much
 SETTLED = 0.01  # the relative change of a size that ends the search
 MAX_ROUNDS = 40
 BEYOND_EFFECT = 3.0  # the most by which a size may exceed what its term does to the rows
 LEAST_EDF = 0.01  # effective parameters: the rows say nothing of such a term's size
 
 Padding = tuple[slice, Floats]  # a term's place, and V: V'V is to be taken off its covariance
+
+
+class Posterior(Protocol):
+    """The covariance C of the dense parameters."""
+
+    @property
+    def variances(self) -> Floats: ...
+
+    def times(self, gradient: Floats) -> Floats: ...
 
 
 class Priors:
@@ -36,6 +47,9 @@ class Priors:
         self.absorbed: dict[Term, int] = {}  # how many of those the rates or zero points absorb
         self.undetermined: dict[Term, int] = {}  # how many were given a prior that the user did not
         self.share_polynomials: set[Term] = set()  # with the surface
+        self.units: dict[Term, float] = {}  # for an offset: what stands for 100%
+        self.exempt: dict[Term, Floats] = {}  # orthonormal combinations that have the largest size
+        self.unmeasured: dict[Term, str] = {}  # why the rows cannot tell what its copies share
         for term in layout.terms:
             if term.prior:
                 self.resize(term, FIRST_SIZE if term.prior == "auto" else term.prior)
@@ -48,6 +62,25 @@ class Priors:
         self.sizes[term] = size
         self.precision[self._layout.place(term)] = size**-2
 
+    def _exemptions(self) -> Iterator[tuple[slice, Floats, float, float]]:
+        """Each one's place and combinations, their term's precision, and their own."""
+        for term, exempt in self.exempt.items():
+            own = (LARGEST_SIZE * self.units.get(term, 1.0)) ** -2
+            yield self._layout.place(term), exempt, self.sizes[term] ** -2, own
+
+    def pull(self, parameters: Floats) -> Floats:
+        """L p, with L the priors' precision matrix, for the first parameters or all of them."""
+        pull = self.precision[: len(parameters)] * parameters
+        for place, exempt, usual, own in self._exemptions():
+            pull[place] += (own - usual) * exempt.T @ (exempt @ parameters[place])
+        return pull
+
+    def add_to(self, matrix: Floats) -> None:
+        """matrix += L."""
+        matrix.flat[:: len(matrix) + 1] += self.precision[: len(matrix)]
+        for place, exempt, usual, own in self._exemptions():
+            subtract_product(matrix[place, place], (usual - own) * exempt.T, exempt)
+
     def constrained(self, matrix: Floats, gram: Floats) -> tuple[Floats, list[Padding]]:
         """A copy of N with the priors, in which whatever is held is decoupled from the rest.
 
@@ -55,7 +88,7 @@ class Priors:
         be inverted. What that adds to the inverse is returned too.
         """
         matrix, added = matrix.copy(), []
-        matrix.flat[:: len(matrix) + 1] += self.precision[: len(matrix)]
+        self.add_to(matrix)
         for index in self._layout.held.tolist():
             matrix[index] = matrix[:, index] = 0
             matrix[index, index] = gram[index, index] or 1
@@ -70,8 +103,13 @@ class Priors:
         return matrix, added
 
     def root_times(self, columns: Floats) -> Floats:
-        """R columns, where R R' is the priors' precision."""
-        return np.asarray(np.sqrt(self.precision)[:, None] * columns)
+        """R columns, where R R = L."""
+        found = np.sqrt(self.precision[: len(columns)])[:, None] * columns
+        for place, exempt, usual, own in self._exemptions():
+            found[place] += (
+                (math.sqrt(own) - math.sqrt(usual)) * exempt.T @ (exempt @ columns[place])
+            )
+        return np.asarray(found)
 
     def without_held(self, gradient: Floats) -> Floats:
         """A gradient over the dense parameters, less its parts along what is held."""
@@ -86,24 +124,28 @@ class Priors:
         """How many of its parameters are fitted."""
         return term.size - len(term.held) - len(self.held.get(term, ()))
 
-    def edf(self, term: Term, variances: Floats) -> float:
+    def edf(self, term: Term, posterior: Posterior) -> float:
+        """n - trace(L C), over the term's parameters."""
         place = self._layout.place(term)
-        return max(self.free(term) - float(self.precision[place] @ variances[place]), 0.0)
+        held_by_prior = float(self.precision[place] @ posterior.variances[place])
+        for own_place, exempt, usual, own in self._exemptions():
+            if own_place == place:
+                vectors = np.zeros((self._layout.dense, len(exempt)))
+                vectors[place] = exempt.T
+                held_by_prior += (own - usual) * float(np.vdot(vectors, posterior.times(vectors)))
+        return max(self.free(term) - held_by_prior, 0.0)
 
     def tune(
-        self,
-        parameters: Floats,
-        variances: Floats,
-        gram: Floats,
-        solve: Callable[[], tuple[Floats, Floats]],
+        self, target: Floats, posterior: Posterior, gram: Floats, invert: Callable[[], Posterior]
     ) -> bool:
         """Move the automatic sizes to their fixed point, and say whether they moved.
 
-        `solve` gives the parameters and their variances under the present sizes.
+        The parameters are C target. `invert` gives C under the present sizes.
         """
         last: dict[Term, tuple[float, float]] = {}
         for rounds in range(MAX_ROUNDS):
-            steps = {term: self._step(term, parameters, variances, gram) for term in self.automatic}
+            parameters = posterior.times(target)
+            steps = {term: self._step(term, parameters, posterior, gram) for term in self.automatic}
             if all(abs(step) < SETTLED for step in steps.values()):
                 return rounds > 0
             for term, step in steps.items():
@@ -112,23 +154,30 @@ class Priors:
                     slope = (last[term][1] - step) / (now - last[term][0])
                 last[term] = (now, step)
                 size = math.exp(now + np.clip(step / np.clip(slope, 0.1, 2), -3, 3))
-                self.resize(term, min(max(size, SMALLEST_SIZE), LARGEST_SIZE))
-            parameters, variances = solve()
+                self.resize(term, self._bounded(term, size))
+            posterior = invert()
         return True
 
-    def _step(self, term: Term, parameters: Floats, variances: Floats, gram: Floats) -> float:
+    def _bounded(self, term: Term, size: float) -> float:
+        unit = self.units.get(term, 1.0)
+        least = SMALLEST_BESIDE_EXEMPT if term in self.exempt else SMALLEST_SIZE
+        return min(max(size, least * unit), LARGEST_SIZE * unit)
+
+    def _step(self, term: Term, parameters: Floats, posterior: Posterior, gram: Floats) -> float:
         """The change of ln s that one iteration of s^2 = (|p|^2 + s^2) / edf makes.
 
         That has the same fixed point as s^2 = |p|^2 / (edf - 1), and no pole at edf = 1.
         """
-        size, edf = self.sizes[term], self.edf(term, variances)
+        size, edf = self.sizes[term], self.edf(term, posterior)
+        own = parameters[self._layout.place(term)]
+        if (exempt := self.exempt.get(term)) is not None:
+            own, edf = own - exempt.T @ (exempt @ own), edf - len(exempt)
         if edf < LEAST_EDF:
             return 0.0
-        own = parameters[self._layout.place(term)]
         wanted = math.sqrt((own @ own + size**2) / edf)
         if term in self.share_polynomials and wanted > FIRST_SIZE:
             wanted = min(wanted, max(BEYOND_EFFECT * self._effect(term, own, gram), FIRST_SIZE))
-        return math.log(min(max(wanted, SMALLEST_SIZE), LARGEST_SIZE) / size)
+        return math.log(self._bounded(term, wanted) / size)
 
     def _effect(self, term: Term, own: Floats, gram: Floats) -> float:
         """The rms of the term over the rows, less what the surface and gains could take over.

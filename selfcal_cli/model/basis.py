@@ -55,7 +55,7 @@ class Basis:
                 np.multiply(t, v[i - 1], out=v[i])
         if self.name == "legendre":
             return np.asarray(
-                _legendre_from_powers(self.degree) @ v.reshape(len(v), t.size)
+                legendre_from_powers(self.degree) @ v.reshape(len(v), t.size)
             ).reshape(v.shape)
         return v
 
@@ -82,7 +82,7 @@ class Basis:
 
 
 @cache
-def _legendre_from_powers(degree: int) -> Floats:
+def legendre_from_powers(degree: int) -> Floats:
     """The matrix whose row n has the coefficients of P_n in 1, t, t^2, ..."""
     rows = [leg2poly([0] * n + [1]) for n in range(degree + 1)]
     return np.array([np.pad(row, (0, degree + 1 - len(row))) for row in rows])

@@ -7,105 +7,19 @@ column's functions and the shape's Legendre terms, with the last fastest.
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from selfcal_cli.errors import InputError
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.frame import Frame
-from selfcal_cli.model.terms import Places, Prior, Term, TermColumns
-
-TAIL = 0.001  # of a column's values, on each side: they do not set its scale
-
-
-@dataclass(frozen=True)
-class Times:
-    """Functions of u = (value - pivot) / scale: P_k(u) - P_k(0) for k = 1 to `degree`.
-
-    With a period, they are the sine and cosine of each harmonic instead.
-    """
-
-    column: str
-    degree: int = 1
-    pivot: float | None = None
-    scale: float | None = None
-    period: float | None = None
-
-    @property
-    def count(self) -> int:
-        return self.degree * (2 if self.period else 1)
-
-    def settled(self, values: Floats, key: str) -> "Times":
-        """With the pivot and scale that these values call for, unless they are given."""
-        if not len(values) or values.min() == values.max():
-            raise InputError(
-                f"{key}.times: '{self.column}' has the same value in every row, so nothing can "
-                "depend on it; name another column, or remove the term"
-            )
-        if self.period:
-            return replace(self, pivot=self.pivot or 0.0)
-        pivot = float(np.median(values)) if self.pivot is None else self.pivot
-        ends = np.quantile(values, [TAIL, 1 - TAIL], method="nearest")
-        reach = np.abs(ends - pivot).max() or np.abs(values - pivot).max()
-        return replace(self, pivot=pivot, scale=self.scale or float(reach))
-
-    def __call__(self, values: Floats) -> Floats:
-        """Shape [functions, values]."""
-        offsets = values - (self.pivot or 0.0)
-        if self.period:
-            phases = np.outer(np.arange(1, self.degree + 1), offsets * (2 * np.pi / self.period))
-            return np.stack([np.sin(phases), np.cos(phases)], axis=1).reshape(self.count, -1)
-        basis = Basis("legendre", self.degree)
-        return np.asarray(basis.axis(offsets / (self.scale or 1.0)) - basis.axis(np.zeros(1)))[1:]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Recipe:
-    """A term as a scenario gives it, before it has met any data."""
-
-    name: str
-    degree: int = 0
-    cells: tuple[int, int] = (1, 1)
-    within: Literal["field", "detector"] = "field"
-    times: Times | None = None
-    per: tuple[str, ...] = ()
-    prior: Prior = "auto"
-
-    @property
-    def varies_with(self) -> frozenset[str]:
-        """The columns that it needs, beside the detector."""
-        return frozenset(self.needs) - {"detector"}
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        """The columns that it depends on."""
-        return (*([self.times.column] if self.times else []), *self.per)
-
-    def keys(self) -> dict[str, Any]:
-        """The scenario's keys for it, without those that have their defaults."""
-        times = self.times and {k: v for k, v in asdict(self.times).items() if v is not None}
-        if times and times["degree"] == 1:
-            del times["degree"]
-        found = {
-            "degree": self.degree,
-            "cells": list(self.cells) if self.cells != (1, 1) else None,
-            "within": self.within if self.within != "field" else None,
-            "times": times["column"] if times and len(times) == 1 else times,
-            "per": self.per[0] if len(self.per) == 1 else list(self.per),
-        }
-        prior = {} if self.prior == "auto" else {"prior": self.prior}
-        return {key: value for key, value in found.items() if value} | prior
-
-
-def codes_key(per: tuple[str, ...]) -> str:
-    """The column of `Places` that may hold each row's group number, worked out beforehand."""
-    return "group of " + repr(per)
+from selfcal_cli.model.recipe import Recipe, Times, codes_key
+from selfcal_cli.model.terms import Places, Term, TermColumns
 
 
 class Composed(Term):
@@ -126,6 +40,7 @@ class Composed(Term):
         )
         self.size, self.run = math.prod(self.shape), math.prod(self.shape[3:])
         self.indexed = self.size > self.run
+        self.role = "offset" if recipe.adds else "curve" if recipe.is_curve else "factor"
 
     def to_plain(self) -> dict[str, Any]:
         """For a result file."""
@@ -143,14 +58,30 @@ class Composed(Term):
         """They are 0 if the places lack the `times` column, and in a group that is unknown."""
         return self.in_groups(places, self.group_of(places))
 
+    def fixed_columns(self, places: Places) -> TermColumns:
+        """Of a curve, only its shape is fixed."""
+        if self.role == "curve":
+            return self.shape_columns(places, self.group_of(places))
+        return self.columns(places)
+
     def in_groups(self, places: Places, group: Ints | None) -> TermColumns:
         """The columns, given each row's group: -1 for an unknown one, or None for the first."""
-        x, y = self._coordinates(places)
-        values, times = self.basis.terms(x, y), self.recipe.times
+        shape, times = self.shape_columns(places, group), self.recipe.times
         if times and times.column in places.columns:
-            values = (times(places.columns[times.column])[:, None] * values).reshape(self.run, -1)
-        elif times:
-            values = np.zeros((self.run, len(x)))
+            return self.times_functions(shape, places.columns[times.column])
+        return TermColumns(np.zeros((self.run, len(places))), shape.first) if times else shape
+
+    def times_functions(self, shape: TermColumns, values: Floats) -> TermColumns:
+        """The shape's columns times each function of the column with these values."""
+        assert self.recipe.times
+        assert shape.values is not None
+        products = self.recipe.times(values)[:, None] * shape.values
+        return TermColumns(products.reshape(self.run, -1), shape.first)
+
+    def shape_columns(self, places: Places, group: Ints | None) -> TermColumns:
+        """The functions of position alone, and where each row's whole run begins."""
+        x, y = self._coordinates(places)
+        values = self.basis.terms(x, y)
         copy = np.zeros(len(x), np.intp)
         if group is not None:
             values, copy = values * (group >= 0), copy + np.maximum(group, 0)
@@ -202,9 +133,14 @@ class Composed(Term):
             found.append(csr_array(entries, shape=(len(members), self.size)))
         return found
 
+    def common_levels(self) -> Floats:
+        """For each function of the column, the unit vector that changes all the copies alike."""
+        found = np.array([level.sum(axis=0) for level in self.levels()])
+        return np.asarray(found / np.linalg.norm(found, axis=1, keepdims=True))
+
     def polynomials(self, degree: int) -> Floats:
         degree = min(degree, self.recipe.degree)
-        if self.recipe.times or not degree:
+        if self.recipe.times or self.recipe.adds or not degree:
             return np.empty((0, self.size))
         u, v = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-1, 1, degree + 1)] * 2))
         own, whole = Basis("legendre", degree).terms(u, v), Basis("legendre", degree)
@@ -228,9 +164,14 @@ class Composed(Term):
 
 
 def exponent(terms: Iterable[tuple[Composed, Floats]], places: Places) -> Floats:
-    """sum p b over terms with their coefficients; at the pivots, for what the places lack."""
+    """sum p b over terms with their coefficients; at the pivots, for what the places lack.
+
+    Offsets are no part of it.
+    """
     total = np.zeros(len(places))
     for term, coefficients in terms:
+        if term.role == "offset":
+            continue
         if not term.is_grouped_by(places.columns):
             term, coefficients = term.pooled, term.pooling @ coefficients
         total += term.columns(places).times(coefficients)

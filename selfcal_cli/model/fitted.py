@@ -1,6 +1,6 @@
 """A fitted response, and its error at any place."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +8,9 @@ from scipy.sparse import block_diag, identity
 
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints
 from selfcal_cli.model.basis import Basis
-from selfcal_cli.model.composed import Composed
-from selfcal_cli.model.terms import Places, TermColumns
+from selfcal_cli.model.composed import Composed, exponent
+from selfcal_cli.model.forward import ForwardModel, offset_unit
+from selfcal_cli.model.terms import MODEL_COUNTS, MODEL_RATE, Places, TermColumns
 
 POINTS_AT_ONCE = 8_192  # bounds the [functions, points] arrays
 
@@ -61,19 +62,48 @@ class FittedResponse:
 
         A term is at its pivot, and at the mean of its groups, where `columns` lacks its own.
         """
-        columns = columns or {}
-        response, out = self._given(columns), np.empty((2, len(x)))
-        for start in range(0, len(x), POINTS_AT_ONCE):
-            rows = slice(start, start + POINTS_AT_ONCE)
-            some = {name: values[rows] for name, values in columns.items()}
-            out[:, rows] = response._propagate(Places(x[rows], y[rows], detector[rows], some))
+        places, out = Places(x, y, detector, columns or {}), np.empty((2, len(x)))
+        response = self._given(places.columns, with_offsets=False)
+        for rows, some in _in_pieces(places):
+            values, per_surface = response._values(some)
+            slopes = {fitted.term: values for fitted in response.terms}
+            out[:, rows] = values, response._error(some, values, per_surface, slopes)
         out[:, detector < 0] = np.nan
         return out[0], out[1]
+
+    @property
+    def is_linear(self) -> bool:
+        return all(fitted.term.role == "factor" for fitted in self.terms)
+
+    def linearised(self, places: Places, counts: Floats, time: Floats) -> "Linearised":
+        """What a linear detector would have counted in place of these counts."""
+        model = ForwardModel.at([(f.term, f.coefficients) for f in self.terms], places, time)
+        for fitted in self.terms:  # an exposure that the fit has not seen gets the mean offset
+            term = fitted.term
+            if term.role == "offset" and term.groups and term.is_grouped_by(places.columns):
+                mean = ForwardModel.at([(term.pooled, fitted.pooled().coefficients)], places, time)
+                model.offset += np.where(np.asarray(term.group_of(places)) < 0, mean.offset, 0)
+        found = model.inverse(counts)
+        columns = {**places.columns, MODEL_COUNTS: found.linear, MODEL_RATE: found.linear / time}
+        response, error = self._given(columns, with_offsets=True), np.empty(len(counts))
+        for rows, some in _in_pieces(replace(places, columns=columns)):
+            # The counts are given, so m falls by as much as a curve or an offset raises mu.
+            linear, slope = found.linear[rows], found.slope[rows]
+            slopes = {f.term: linear for f in response.terms if f.term.role == "factor"}
+            for term in (f.term for f in response.terms if f.term.role != "factor"):
+                by_term = (
+                    found.signal[rows] if term.role == "curve" else offset_unit(term, time[rows])
+                )
+                slopes[term] = by_term / slope
+            surface = self.coefficients @ self.basis.terms(some.x, some.y)
+            error[rows] = response._error(some, linear, linear / surface, slopes)
+        linearity = model.linearity(found.linear)[0]
+        return Linearised(found.linear, found.slope, linearity, model.offset, error)
 
     def unsupported(self, places: Places) -> Bools:
         """Which places lie in a cell or group without rows, where a term keeps its prior."""
         found = np.zeros(len(places), bool)
-        for fitted in self._given(places.columns).terms:
+        for fitted in self._given(places.columns, with_offsets=True).terms:
             term = fitted.term
             if term.groups or term.indexed:
                 group = term.group_of(places)
@@ -83,14 +113,18 @@ class FittedResponse:
                 found |= False if group is None else group < 0
         return found
 
-    def _given(self, columns: Mapping[str, Array]) -> "FittedResponse":
+    def _given(self, columns: Mapping[str, Array], *, with_offsets: bool) -> "FittedResponse":
         """Without the terms that vanish at their pivots, or the groups that nothing names."""
-        if all(f.term.is_grouped_by(columns) and _varies(f.term, columns) for f in self.terms):
+        wanted = [
+            _varies(f.term, columns) and (with_offsets or f.term.role != "offset")
+            for f in self.terms
+        ]
+        if all(wanted) and all(f.term.is_grouped_by(columns) for f in self.terms):
             return self
         maps, terms = [identity(len(self.covariance), format="csr")], []
-        for fitted in self.terms:
+        for fitted, is_wanted in zip(self.terms, wanted, strict=True):
             term, same = fitted.term, identity(fitted.term.size, format="csr")
-            if not _varies(term, columns):
+            if not is_wanted:
                 maps.append(same[:0])
             elif term.is_grouped_by(columns):
                 maps.append(same)
@@ -101,29 +135,53 @@ class FittedResponse:
         change = block_diag(maps, format="csr")
         return replace(self, joint=change @ (change @ self.joint).T, terms=tuple(terms))
 
-    def _propagate(self, places: Places) -> tuple[Floats, Floats]:
-        """To first order. Each derivative is of the response over the terms' factor."""
-        functions = self.basis.terms(places.x, places.y)
-        surface, gain = self.coefficients @ functions, self.gains[places.detector]
-        plain, exponent, unknown = gain * surface, np.zeros(len(places)), np.zeros(len(places))
+    def _values(self, places: Places) -> tuple[Floats, Floats]:
+        """The response, and the response without its surface."""
+        rest = self.gains[places.detector]
+        if self.terms:
+            rest = rest * np.exp(exponent([(f.term, f.coefficients) for f in self.terms], places))
+        return self.coefficients @ self.basis.terms(places.x, places.y) * rest, rest
+
+    def _error(
+        self, places: Places, values: Floats, per_surface: Floats, slopes: dict[Composed, Floats]
+    ) -> Floats:
+        """To first order, of values in proportion to the gains.
+
+        `per_surface` is their derivative by the surface, and `slopes` has those by each term's sum.
+        """
+        detector = np.maximum(places.detector, 0)
         derivatives = [
-            (0, TermColumns(gain * functions)),
-            (self.basis.size, TermColumns(surface[None], np.maximum(places.detector, 0))),
+            (0, TermColumns(per_surface * self.basis.terms(places.x, places.y))),
+            (self.basis.size, TermColumns((values / self.gains[detector])[None], detector)),
         ]
-        start = len(self.covariance)
+        start, unknown = len(self.covariance), np.zeros(len(places))
         for fitted in self.terms:
-            term = fitted.term
+            term, slope = fitted.term, slopes[fitted.term]
             group = term.group_of(places)
             own = term.in_groups(places, group)
-            exponent += own.times(fitted.coefficients)
-            derivatives.append((start, TermColumns(own.scaled(plain), own.first)))
+            derivatives.append((start, TermColumns(own.scaled(slope), own.first)))
             if group is not None and (group < 0).any():  # such a group has its prior alone
-                alone = term.in_groups(places, None).scaled(plain * (group < 0) * fitted.prior)
+                alone = term.in_groups(places, None).scaled(slope * (group < 0) * fitted.prior)
                 unknown += (alone**2).sum(axis=0)
             start += term.size
-        factor = np.exp(exponent)
-        variance = _quadratic(self.joint, derivatives) + unknown
-        return plain * factor, np.sqrt(np.maximum(variance, 0)) * factor
+        return np.sqrt(np.maximum(_quadratic(self.joint, derivatives) + unknown, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """Measured counts = linear x linearity + offset."""
+
+    linear: Floats  # NaN where the counts have no inverse
+    slope: Floats  # d counts / d linear
+    linearity: Floats
+    offset: Floats
+    error: Floats  # what the fit's errors, the response's among them, add to that of `linear`
+
+
+def _in_pieces(places: Places) -> Iterator[tuple[slice, Places]]:
+    for start in range(0, len(places), POINTS_AT_ONCE):
+        rows = slice(start, start + POINTS_AT_ONCE)
+        yield rows, places[rows]
 
 
 def _varies(term: Composed, columns: Mapping[str, Array]) -> bool:

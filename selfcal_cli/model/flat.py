@@ -36,6 +36,12 @@ class Flat:
         times = [fitted.term.recipe.times for fitted in self.response.terms]
         return {each.column for each in times if each}
 
+    @property
+    def logarithmic(self) -> set[str]:
+        """Those of `needs` that must be above 0."""
+        times = [fitted.term.recipe.times for fitted in self.response.terms]
+        return {each.column for each in times if each and each.log}
+
     def columns(self, at: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Array]:
         """A user's values for some of `needs`, one for each point of that shape."""
         found = {}

@@ -1,4 +1,7 @@
-"""What the model is made of. Each term multiplies it by exp(sum p b), with functions b of its own.
+"""What the model is made of. Each term has a sum p b, with functions b of its own.
+
+Most are a *factor* exp(sum p b) on what a linear detector would count. A *curve* is such a factor
+whose functions depend on those counts, and an *offset* is added. `forward` puts them together.
 
 The solver sees only the interface `Term`. The terms that users compose are in `composed`.
 """
@@ -15,6 +18,7 @@ from selfcal_cli.model.basis import Basis
 
 Prior = float | Literal["auto"] | None
 GROUP = "zero-point group"  # the key of that column in `Places.columns`
+MODEL_COUNTS, MODEL_RATE = MODEL_COLUMNS = ("model_counts", "model_rate")  # what curves follow
 REFERENCE_COLOUR = "reference colour"
 MAGNITUDE_TO_LOG = 0.4 * np.log(10)
 
@@ -30,6 +34,10 @@ class Places:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def __getitem__(self, rows: Array | slice) -> "Places":
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Places(self.x[rows], self.y[rows], self.detector[rows], columns)
 
 
 @dataclass(eq=False, slots=True)
@@ -73,10 +81,11 @@ class TermColumns:
 
 
 class Term:
-    """A named factor on the model, with `size` parameters."""
+    """A named part of the model, with `size` parameters."""
 
     name: str
     size: int
+    role: Literal["factor", "curve", "offset"] = "factor"
     run = 1  # how many of its functions a row has
     prior: Prior = None  # the parameters' rms
     held: tuple[int, ...] = ()  # parameters that stay at 0
@@ -89,6 +98,10 @@ class Term:
 
     def columns(self, places: Places) -> TermColumns:
         raise NotImplementedError
+
+    def fixed_columns(self, places: Places) -> TermColumns:
+        """All of `columns` that does not change during a fit."""
+        return self.columns(places)
 
     def levels(self) -> list[csr_array]:
         """Combinations of parameters that are constant over the field, which others may absorb.

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.basis import Basis
-from selfcal_cli.model.composed import Composed, Times, codes_key
+from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.fitted import FittedResponse, FittedTerm
 from selfcal_cli.model.flat import Flat
+from selfcal_cli.model.recipe import Times, codes_key
 from selfcal_cli.model.terms import Places
 from selfcal_cli.report import drawing
 from selfcal_cli.report.drawing import COLOURS, Plot, column_value, short_label, spaced_indices

@@ -198,7 +198,7 @@ def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
         columns = [
             _plain_column(rows, "parameters"),
             _number_column(rows, "edf", "effective", 1),
-            _percent_column(rows, "rms", "coefficients", "rms %"),
+            Column("coefficients", _coefficient_sizes(result, rows), "rms %"),
             _percent_column(rows, "effect", "on the rows", "rms %"),
         ]
         yield View("Terms", [*keys, _plain_column(rows, "name")], columns)
@@ -230,6 +230,17 @@ def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
             _percent_column(rows, name, name, "scatter %", 3) for name in ("fitted", "reserved")
         ]
         yield View("Reserved sources", keys, columns)
+
+
+def _coefficient_sizes(result: Result, rows: Sequence[Row]) -> list[str]:
+    """In percent, but for a term that adds, which is in its own unit."""
+    adds = {term["name"]: term.get("adds") for term in result.value("terms")}
+    units = {"counts": "counts", "rate": "counts/s"}
+    percent = iter(rounded(100 * row["rms"] for row in rows if not adds[row["name"]]))
+    return [
+        f"{row['rms']:.3g} {units[adds[row['name']]]}" if adds[row["name"]] else next(percent)
+        for row in rows
+    ]
 
 
 def _plan_view(rows: Sequence[Row], axes: list[Column]) -> View:

@@ -65,7 +65,7 @@ def fit_tables(number: int, result: Fit, store: Collection[str]) -> Iterator[tup
     response = result.response
     yield "terms", from_rows([{"realization": number} | row for row in result.term_sizes()])
     yield "term_coefficients", np.concatenate([f.coefficients for f in response.terms])[None]
-    yield "term_errors", response.term_errors[None]
+    yield "term_errors", np.where(result.unknown_coefficients(), np.nan, response.term_errors)[None]
     if TERM_COVARIANCES in store:
         yield "term_supported", np.concatenate([f.supported for f in response.terms])[None]
         yield "term_covariance", response.joint[len(response.covariance) :]

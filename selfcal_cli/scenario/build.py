@@ -151,7 +151,7 @@ def check_size(survey: Design) -> None:
             f"{limits.SURVEY_BYTES / 2**30:g} GiB; use fewer sources (sky) or exposures"
         )
     rate = survey.sky.bright_rate * survey.truth.gains.max() + survey.noise.per_second
-    if (counts := rate * survey.pattern.time) > limits.COUNTS:
+    if (counts := rate * max(survey.pattern.times)) > limits.COUNTS:
         raise InputError(
             f"an observation would have {counts:.3g} counts, past the limit of "
             f"{limits.COUNTS:g}; lower sky.bright_rate, noise.per_second or exposures.time"
@@ -237,7 +237,7 @@ def _pattern(section: survey_keys.Exposures, plane: FocalPlane) -> tuple[Pattern
         pointings = _listed(section, plane)
         return Listed(pointings), len(pointings.xi)
     half_width = sky_units(section.half_width, plane, "exposures.half_width")
-    common = (half_width, float(np.radians(section.roll or 0)), section.time)
+    common = (half_width, float(np.radians(section.roll or 0)), _times(section))
     if section.pattern == "random":
         return Dithers(*common), 20
     if section.pattern == "grid":
@@ -254,6 +254,10 @@ def _pattern(section: survey_keys.Exposures, plane: FocalPlane) -> tuple[Pattern
     return Dithers(*common, tuple(map(tuple, offsets.tolist()))), len(offsets)
 
 
+def _times(section: survey_keys.Exposures) -> tuple[float, ...]:
+    return tuple(section.time) if isinstance(section.time, list) else (section.time,)
+
+
 def _listed(section: survey_keys.Exposures, plane: FocalPlane) -> Pointings:
     from selfcal_cli.columns.pointings import read_pointings
 
@@ -261,7 +265,9 @@ def _listed(section: survey_keys.Exposures, plane: FocalPlane) -> Pointings:
         raise InputError("exposures.pattern: table needs exposures.pointings: {file: ...}")
     if section.roll:
         raise InputError("exposures.roll: has no effect on a table; give it a roll column")
+    if len(_times(section)) > 1:
+        raise InputError("exposures.time: a table takes one time; give it a time column")
     given = section.pointings
-    (x, y, roll, time), name = read_pointings(Path(given.file), section.time, given.unit)
+    (x, y, roll, time), name = read_pointings(Path(given.file), _times(section)[0], given.unit)
     unit = sky_units(f"1 {name}", plane, "exposures.pointings.unit") if name in ARCSEC else 1.0
     return Pointings(x * unit, y * unit, np.radians(roll), time)

@@ -54,7 +54,7 @@ class Cell:
     @property
     def columns(self) -> frozenset[str]:
         """Those that its fit needs."""
-        checked = {"colour", "date"} if self.scenario.fit.refine else set()
+        checked = {"colour", "date", "exposure"} if self.scenario.fit.refine else set()
         return frozenset(checked.union(*(term.recipe.varies_with for term in self.options.terms)))
 
     def with_exposures(self, count: int) -> "Cell":

@@ -7,8 +7,9 @@ from selfcal_cli import limits
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.basis import Basis
-from selfcal_cli.model.composed import Composed, Recipe, Times
+from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.frame import Frame
+from selfcal_cli.model.recipe import Recipe, Times
 from selfcal_cli.scenario.model_keys import Fit, FitTerm, TrueTerm
 
 _AS_GIVEN = {
@@ -53,6 +54,7 @@ def recipes(terms: Mapping[str, FitTerm] | Mapping[str, TrueTerm]) -> list[Recip
             within=term.within,
             times=Times(**term.times.model_dump()) if term.times else None,
             per=names(term.per),
+            adds=term.adds,
             prior=term.prior if isinstance(term, FitTerm) else term.rms,
         )
         for name, term in terms.items()

@@ -1,6 +1,7 @@
 """The keys that describe an instrument: the true one, and the model to fit."""
 
 import re
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -8,16 +9,21 @@ from pydantic import (
     BeforeValidator,
     Discriminator,
     Field,
+    SerializerFunctionWrapHandler,
     Tag,
+    model_serializer,
     model_validator,
 )
 
 from selfcal_cli import limits
 from selfcal_cli.model.basis import Basis, BasisName
+from selfcal_cli.model.terms import MODEL_COLUMNS
 from selfcal_cli.scenario.fields import (
+    LARGE,
     Count,
     Fraction,
     Name,
+    NonNegative,
     Number,
     Positive,
     Section,
@@ -56,7 +62,7 @@ def _form(value: Any) -> str:
 
 class Times(Section):
     column: Name
-    """The column. A term's `times` may be this name alone."""
+    """The column, or `model_counts` or `model_rate`. A term's `times` may be this name alone."""
     degree: Annotated[Whole, Field(ge=1, le=limits.DEGREE)] = 1
     """Of the polynomial; with a period, the number of harmonics."""
     pivot: Number | None = None
@@ -65,11 +71,26 @@ class Times(Section):
     """The distance from the pivot that counts as 1. By default the column's reach."""
     period: Positive | None = None
     """Take sines and cosines of this period, in the column's unit."""
+    log: bool = False
+    """Follow the column's log10. `scale` is then in decades, and the pivot in the column's unit."""
 
     @model_validator(mode="after")
     def _one_unit(self) -> Self:
         self.at_most_one("scale", "period")
+        if self.period and (self.log or self.column in MODEL_COLUMNS):
+            raise ValueError("period goes neither with log nor with the model's columns; remove it")
+        if self.log and self.pivot is not None and self.pivot <= 0:
+            raise ValueError("with log, the pivot is in the column's own unit; set it above 0")
         return self
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return _without_default(dump(self), "log")
+
+
+def _without_default(dumped: dict[str, Any], key: str) -> dict[str, Any]:
+    """So that a term without the key is the same term as in the results of earlier releases."""
+    return {name: value for name, value in dumped.items() if name != key or value}
 
 
 def _column_alone(value: Any) -> Any:
@@ -107,30 +128,54 @@ class Term(Section):
     """Multiply the shape by a function of a column: its name, or a mapping of the next keys."""
     per: Names | None = None
     """A column, or a list of them: a copy for each value."""
+    adds: Literal["counts", "rate"] | None = None
+    """`counts` or `rate`: the term is added to the model, and its coefficients are in that unit."""
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
         self.at_most_one("degree", "cells")
+        if self.adds and self.times and self.times.column in MODEL_COLUMNS:
+            raise ValueError(f"adds does not go with {self.times.column}; remove adds for a curve")
+        if set(MODEL_COLUMNS) & {*([self.per] if isinstance(self.per, str) else self.per or ())}:
+            raise ValueError("per takes a column of labels; the model's columns go under times")
         return self
+
+    def at_most_fraction(self, key: str, values: Iterable[object], most: float) -> None:
+        """Only what is added is in counts."""
+        if not self.adds and any(isinstance(v, float) and abs(v) > most for v in values):
+            raise ValueError(f"{key} is a fraction, and is past the limit of {most:g}; use less")
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return _without_default(dump(self), "adds")
 
 
 class FitTerm(Term):
     prior: Annotated[
-        Annotated[float, Field(ge=1e-9, le=10)] | Literal["auto"] | None,
+        Annotated[float, Field(gt=0, le=LARGE)] | Literal["auto"] | None,
         either("auto, a fraction above 0, or null"),
     ] = "auto"
     """The coefficients' rms: `auto` takes it from the data, and null leaves them free."""
 
+    @model_validator(mode="after")
+    def _plausible(self) -> Self:
+        self.at_most_fraction("prior", [self.prior], 10)
+        if isinstance(self.prior, float) and self.prior < (1e-100 if self.adds else 1e-9):
+            raise ValueError("prior is too small to tell from 0; remove the term")
+        return self
+
 
 class TrueTerm(Term):
-    rms: Annotated[float, Field(ge=0, le=1)] | None = None
+    rms: NonNegative | None = None
     """Draw coefficients of this rms, once for each `seed`."""
-    coefficients: list[Annotated[float, Field(ge=-10, le=10)]] | None = None
+    coefficients: list[Number] | None = None
     """Or give them, in [their order](model.md#coefficients). Those left out are 0."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self.at_most_one("rms", "coefficients")
+        self.at_most_fraction("rms", [self.rms], 1)
+        self.at_most_fraction("a coefficient", self.coefficients or (), 10)
         if self.rms is None and self.coefficients is None:
             raise ValueError("needs rms or coefficients")
         return self
@@ -156,7 +201,7 @@ class Truth(Section):
     """Draw the gains with this fractional scatter, once for each `seed`."""
     terms: TrueTerms = {}
     """Further [terms](model.md), by name. They may depend on `colour`, `date`, `visit`,
-    `exposure`, `time` and `wavelength`."""
+    `exposure`, `time`, `wavelength`, `model_counts` and `model_rate`."""
 
     @model_validator(mode="after")
     def _one_source_of_gains(self) -> Self:

@@ -131,8 +131,11 @@ class Exposures(Section):
     which is the default when `pointings` is given."""
     half_width: Length = 1.0
     """Pointings, or the first of each dither, lie within this of the origin along each axis."""
-    time: Positive = 565.0
-    """Seconds an exposure."""
+    time: Annotated[
+        Positive | Annotated[list[Positive], Field(min_length=1, max_length=1000)],
+        either("a number of seconds above 0, or a list of them"),
+    ] = 565.0
+    """Seconds an exposure, or a list of times that the exposures take in turn."""
     roll: Annotated[float, Field(ge=0, le=180)] | None = None
     """Rolls are uniform within +- this many degrees. 180 for `random`, otherwise 0."""
     grid: Annotated[list[Shape], BeforeValidator(_as_list)] | None = None

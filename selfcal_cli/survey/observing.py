@@ -11,9 +11,10 @@ from selfcal_cli.model import labels, units
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.composed import Composed, exponent
 from selfcal_cli.model.focal_plane import FocalPlane
+from selfcal_cli.model.forward import ForwardModel
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.response import TrueResponse
-from selfcal_cli.model.terms import Places
+from selfcal_cli.model.terms import MODEL_COLUMNS, MODEL_RATE, Places
 from selfcal_cli.survey.clock import Clock
 from selfcal_cli.survey.patterns import Pattern, Pointings
 from selfcal_cli.survey.real_sky import RealSky
@@ -23,7 +24,9 @@ from selfcal_cli.survey.spectra import Spectra
 ALL_PAIRS = 300_000  # below this many sources x exposures, a tree costs more than it saves
 # What a term may depend on. `wavelength` needs spectra.
 COLUMNS = ("colour", "date", "visit", "exposure", "time", "wavelength")
-COLOUR_QUANTILES = 101
+QUANTILES = 101
+
+Terms = tuple[tuple[Composed, Floats], ...]  # with their coefficients
 
 
 class Stream(IntEnum):
@@ -61,7 +64,7 @@ class Noise:
     outlier_fraction: float = 0.0
     outlier_size: float = 0.0
     floor: float = 0.0
-    terms: tuple[tuple[Composed, Floats], ...] = ()
+    terms: Terms = ()
 
     def background(self, time: Floats) -> Floats:
         return self.constant + self.per_second * time
@@ -128,11 +131,16 @@ class Design:
     def values(self, name: str) -> Array:
         """What one of `available` takes, in every realization alike.
 
-        `colour` gives evenly spaced quantiles and `wavelength` the bins' centres, both rising.
+        `colour` and the model's columns give evenly spaced quantiles, and `wavelength` the bins'
+        centres, all rising.
         The others give a value for each exposure, in the exposures' order.
         """
         if name == "colour":
-            return self.sky.colour_quantiles(np.linspace(0, 1, COLOUR_QUANTILES))
+            return self.sky.colour_quantiles(np.linspace(0, 1, QUANTILES))
+        if name in MODEL_COLUMNS:
+            rates = self.sky.rate_quantiles(np.linspace(0, 1, QUANTILES)) / self.bins
+            levels = rates if name == MODEL_RATE else np.outer(rates, self.pattern.times)
+            return np.asarray(np.quantile(levels, np.linspace(0, 1, QUANTILES)))
         if name == "wavelength" and self.spectra:
             return self.spectra.wavelengths
         return self._by_exposure[name]
@@ -164,6 +172,7 @@ class Survey:
     observations: Observations
     rates: Floats
     geometry: int
+    linear: Floats  # the counts that a linear detector would give, without noise
 
 
 def simulate(design: Design, realization: int) -> Survey:
@@ -190,22 +199,26 @@ def noise_free(design: Design, realization: int) -> Survey:
     columns = columns_at(design, realization, names, source, exposure)
     columns |= unit_columns(design, source, exposure)
     time = pointings.time[exposure]
-    counts = rates[source] * time * design.truth(x, y, detector, columns)
+    linear = rates[source] * time * design.truth(x, y, detector, columns)
+    counts = _detected(design.truth.terms, Places(x, y, detector, columns), time, linear)
     variance = counts + design.noise.background(time)
     observations = Observations(source, exposure, detector, x, y, time, counts, variance, columns)
-    return Survey(sky, pointings, np.ones(design.exposures), observations, rates, realization)
+    return Survey(
+        sky, pointings, np.ones(design.exposures), observations, rates, realization, linear
+    )
 
 
 def with_counts(survey: Survey, design: Design, realization: int) -> Survey:
     """A noise-free survey, observed with that realization's noise."""
     noise, observations, zero_points = design.noise, survey.observations, survey.zero_points
-    expected = observations.counts
+    expected = survey.linear
     if noise.zero_point_scatter:
         rng = generator(design.seed, Stream.ZERO_POINTS, realization)
         zero_points = rng.lognormal(0, noise.zero_point_scatter, design.exposures)
         expected = expected * zero_points[observations.group]
-    if noise.terms:
-        expected = expected * np.exp(shared_noise(design, observations, realization))
+    places = Places(observations.x, observations.y, observations.detector, observations.columns)
+    if shared := noise_terms(design, realization):
+        expected = expected * np.exp(exponent(shared, places))
     if noise.outlier_fraction:
         rng = generator(design.seed, Stream.OUTLIERS, realization)
         half = noise.outlier_fraction / 2
@@ -214,25 +227,28 @@ def with_counts(survey: Survey, design: Design, realization: int) -> Survey:
     if noise.floor:
         rng = generator(design.seed, Stream.FLOOR, realization)
         expected = expected * np.maximum(rng.normal(1, noise.floor, len(expected)), 0)
+    expected = _detected((*design.truth.terms, *shared), places, observations.time, expected)
     background = noise.background(observations.time)
     rng = generator(design.seed, Stream.COUNTS, realization)
     drawn = rng.poisson(np.maximum(expected + background, 0))
     # A draw of zero is no exact measurement: it gets the variance of one count.
     observed = replace(observations, counts=drawn - background, variance=np.maximum(drawn, 1.0))
-    return Survey(
-        survey.sky, survey.pointings, zero_points, observed, survey.rates, survey.geometry
-    )
+    return replace(survey, zero_points=zero_points, observations=observed)
 
 
-def shared_noise(design: Design, data: Observations, realization: int) -> Floats:
-    """The logarithm of the factor that the noise's terms give each row in that realization."""
+def _detected(terms: Terms, places: Places, time: Floats, linear: Floats) -> Floats:
+    return ForwardModel.at(terms, places, time).counts(linear) if terms else linear
+
+
+def noise_terms(design: Design, realization: int) -> Terms:
+    """With the coefficients that they have in that realization."""
     terms = []
     for term, coefficients in design.noise.terms:
         if isinstance(term.prior, float):
             rng = term_generator(design.seed, Stream.NOISE_TERMS, term, realization)
             coefficients = rng.normal(0, term.prior, term.size)
         terms.append((term, coefficients))
-    return exponent(terms, Places(data.x, data.y, data.detector, data.columns))
+    return tuple(terms)
 
 
 def term_generator(seed: int, stream: Stream, term: Composed, number: int) -> np.random.Generator:

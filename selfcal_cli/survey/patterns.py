@@ -59,7 +59,7 @@ class Dithers:
 
     half_width: float
     roll: float
-    time: float
+    times: tuple[float, ...]  # which the exposures take in turn
     offsets: tuple[tuple[float, float], ...] = ((0.0, 0.0),)
 
     @property
@@ -83,7 +83,7 @@ class Dithers:
         dx, dy = np.array(self.offsets)[step].T
         dx, dy = rotated(dx, dy, roll)
         xi, eta = self.half_width * u + dx, self.half_width * v + dy
-        return Pointings(xi, eta, roll, np.full(count, self.time))
+        return Pointings(xi, eta, roll, np.resize(self.times, count))
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Grid:
 
     half_width: float
     roll: float
-    time: float
+    times: tuple[float, ...]  # which the exposures take in turn
     shapes: tuple[tuple[int, int], ...] = ()
     turn: float = 0.0
     jitter: float = 0.0
@@ -125,7 +125,7 @@ class Grid:
         x, y, angle = np.concatenate(passes, axis=1)[:, steps]
         u, v, w = rng.uniform(-1, 1, (len(steps), 3)).T
         xi, eta = self.half_width * x + self.jitter * u, self.half_width * y + self.jitter * v
-        return Pointings(xi, eta, angle + self.roll * w, np.full(len(steps), self.time))
+        return Pointings(xi, eta, angle + self.roll * w, np.resize(self.times, len(steps)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +137,8 @@ class Listed:
     is_fixed = True
 
     @property
-    def time(self) -> float:
-        """The longest exposure."""
-        return float(self.pointings.time.max())
+    def times(self) -> tuple[float, ...]:
+        return tuple(np.unique(self.pointings.time).tolist())
 
     @property
     def reach(self) -> float:

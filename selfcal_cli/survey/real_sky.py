@@ -44,6 +44,9 @@ class RealSky:
     def colour_quantiles(self, shares: Floats) -> Floats:
         return np.asarray(np.quantile(self.source_colours, shares))
 
+    def rate_quantiles(self, shares: Floats) -> Floats:
+        return np.asarray(np.quantile(self.sources.rate, shares))
+
     def covers(self, xi: Floats, eta: Floats) -> Bools:
         """Which points lie within the catalogue's outline."""
         inside = np.ones(xi.shape, bool)

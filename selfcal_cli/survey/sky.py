@@ -41,14 +41,23 @@ class SkyModel:
         low, high = self.colour_range
         return low + (high - low) * shares
 
+    def rate_quantiles(self, shares: Floats) -> Floats:
+        return self._rates(self._depths(1 - shares))
+
     def draw(self, rng: np.random.Generator) -> Sky:
         u, v, quantile = rng.random((3, self.count))
-        span, k = self.faint - self.bright, self.slope * np.log(10)
-        # The inverse of the cumulative distribution expm1(k m) / expm1(k span).
-        depth = np.log1p(quantile * np.expm1(k * span)) / k if k else quantile * span
+        depth = self._depths(quantile)
         return Sky(
             xi=self.half_width * (2 * u - 1),
             eta=self.half_width * (2 * v - 1),
             magnitude=self.bright + depth,
-            rate=self.bright_rate * np.exp(-0.4 * np.log(10) * depth),
+            rate=self._rates(depth),
         )
+
+    def _depths(self, shares: Floats) -> Floats:
+        """Magnitudes below the bright limit: the inverse of expm1(k m) / expm1(k span)."""
+        span, k = self.faint - self.bright, self.slope * np.log(10)
+        return np.log1p(shares * np.expm1(k * span)) / k if k else shares * span
+
+    def _rates(self, depths: Floats) -> Floats:
+        return np.asarray(self.bright_rate * np.exp(-0.4 * np.log(10) * depths))

@@ -7,8 +7,9 @@ import numpy as np
 
 from selfcal_cli.errors import InputError, suggestion
 from selfcal_cli.model import labels
-from selfcal_cli.model.composed import Composed, Recipe
+from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.frame import Frame
+from selfcal_cli.model.recipe import Recipe
 from selfcal_cli.survey.observing import Design, Stream, term_generator
 
 OF_SOURCES = ("colour", "wavelength")  # the other columns are of exposures

@@ -1,0 +1,57 @@
+"""Counts that are not in proportion to the light: a non-linear detector, or a wrong background."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from selfcal_cli.checks.forms import MOST_COLUMNS, Candidate, Form, TableColumns, term_forms
+from selfcal_cli.checks.sample import Sample
+from selfcal_cli.model.arrays import Array
+from selfcal_cli.model.recipe import Recipe, Times, codes_key
+from selfcal_cli.model.terms import MODEL_COUNTS, MODEL_RATE
+
+MOST_OFFSETS = 6_000  # exposures; a term for more would make the fit slow
+
+
+def non_linearity(sample: Sample) -> Candidate:
+    recipes = [Recipe(name="linearity", times=Times(MODEL_COUNTS, degree)) for degree in (1, 2, 3)]
+    recipes.append(Recipe(name="count_rate", times=Times(MODEL_RATE, log=True)))
+    columns: dict[str, Array] = {
+        MODEL_COUNTS: sample.linear,
+        MODEL_RATE: sample.linear / sample.data.time,
+    }
+    forms = []
+    if len(np.unique(sample.rates[sample.rates > 0])) > 1:
+        forms = term_forms(sample, recipes, columns) + _for_each_detector(sample, recipes, columns)
+    advice = "the counts are not in proportion to the light"
+    return Candidate("non-linearity", advice, forms, in_response=False)
+
+
+def background(sample: Sample, table: TableColumns) -> Candidate:
+    recipes = [Recipe(name="sky", adds="counts")]
+    if np.ptp(sample.data.time[sample.observed]):
+        recipes.append(Recipe(name="sky", adds="rate"))
+    forms = term_forms(sample, [*recipes, Recipe(name="sky", adds="counts", degree=2)], {})
+    forms += _for_each_detector(sample, recipes, {})
+    if table.exposure is not None:
+        codes, exposure = np.unique(table.exposure, return_inverse=True)
+        count = min(len(codes), MOST_COLUMNS)  # the first exposures stand for all
+        columns = {codes_key(("exposure",)): np.where(exposure < count, exposure, -1)}
+        if 1 < len(codes) <= MOST_OFFSETS:
+            by_exposure = [replace(recipe, per=("exposure",)) for recipe in recipes]
+            forms += term_forms(sample, by_exposure, columns, count)
+    advice = "the counts have an offset, as from a background that was wrongly subtracted"
+    return Candidate("background", advice, forms, in_response=False)
+
+
+def _for_each_detector(
+    sample: Sample, recipes: list[Recipe], columns: dict[str, Array]
+) -> list[Form]:
+    frame = sample.fit.options.frame
+    if len(frame.names) == 1:
+        return []
+    if frame.placed:
+        return term_forms(sample, [replace(each, within="detector") for each in recipes], columns)
+    labelled = columns | {codes_key(("detector",)): sample.data.detector}
+    by_label = [replace(each, per=("detector",)) for each in recipes]
+    return term_forms(sample, by_label, labelled, len(frame.names))

@@ -1,0 +1,138 @@
+"""A term as a scenario gives it, and the functions of a column that it may follow."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from selfcal_cli.errors import InputError
+from selfcal_cli.model.arrays import Floats
+from selfcal_cli.model.basis import Basis, legendre_from_powers
+from selfcal_cli.model.terms import MODEL_COLUMNS, Prior
+
+TAIL = 0.001  # of a column's values, on each side: they do not set its scale
+LEAST_LEVEL = 1e-6  # of its pivot: a curve in the logarithm is constant below that
+
+
+@dataclass(frozen=True)
+class Times:
+    """Functions of u = (value - pivot) / scale: P_k(u) - P_k(0) for k = 1 to `degree`.
+
+    With `log`, u = log10(value / pivot) / scale. With a period, the functions are the sine and
+    cosine of each harmonic instead.
+    """
+
+    column: str
+    degree: int = 1
+    pivot: float | None = None
+    scale: float | None = None
+    period: float | None = None
+    log: bool = False
+
+    @property
+    def count(self) -> int:
+        return self.degree * (2 if self.period else 1)
+
+    def settled(self, values: Floats, key: str) -> "Times":
+        """With the pivot and scale that these values call for, unless they are given."""
+        if self.log and self.column in MODEL_COLUMNS:
+            values = values[values > 0]
+        if not len(values) or values.min() == values.max():
+            raise InputError(
+                f"{key}.times: '{self.column}' has the same value in every row, so nothing can "
+                "depend on it; name another column, or remove the term"
+            )
+        if self.log and values.min() <= 0:
+            raise InputError(
+                f"{key}.times.log: '{self.column}' goes down to {values.min():g}, which has no "
+                "logarithm; leave such rows out with table.select, or remove log"
+            )
+        if self.period:
+            return replace(self, pivot=self.pivot or 0.0)
+        pivoted = replace(self, pivot=float(np.median(values))) if self.pivot is None else self
+        ends = np.quantile(values, [TAIL, 1 - TAIL], method="nearest")
+        reach = np.abs(pivoted._offsets(ends)).max() or np.abs(pivoted._offsets(values)).max()
+        return replace(pivoted, scale=self.scale or float(reach))
+
+    def __call__(self, values: Floats) -> Floats:
+        """Shape [functions, values]."""
+        offsets = self._offsets(values)
+        if self.period:
+            phases = np.outer(np.arange(1, self.degree + 1), offsets * (2 * np.pi / self.period))
+            return np.stack([np.sin(phases), np.cos(phases)], axis=1).reshape(self.count, -1)
+        basis = Basis("legendre", self.degree)
+        return np.asarray(basis.axis(offsets / (self.scale or 1.0)) - basis.axis(np.zeros(1)))[1:]
+
+    def in_powers(self) -> Floats:
+        """The functions' coefficients in u, u^2, ..., shape [functions, powers]."""
+        return legendre_from_powers(self.degree)[1:, 1:]
+
+    def argument(self, values: Floats) -> tuple[Floats, Floats]:
+        """u, and du / d ln(value)."""
+        scale = self.scale or 1.0
+        slope = np.full(len(values), 1 / math.log(10)) if self.log else values
+        return self._offsets(values) / scale, slope / scale
+
+    def _offsets(self, values: Floats) -> Floats:
+        if not self.log:
+            return values - (self.pivot or 0.0)
+        if self.column in MODEL_COLUMNS:  # noise may give a faint source a rate of 0 or less
+            values = np.maximum(np.abs(values), LEAST_LEVEL * (self.pivot or 1.0))
+        return np.log10(np.where(values > 0, values, np.nan) / (self.pivot or 1.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """A term as a scenario gives it, before it has met any data."""
+
+    name: str
+    degree: int = 0
+    cells: tuple[int, int] = (1, 1)
+    within: Literal["field", "detector"] = "field"
+    times: Times | None = None
+    per: tuple[str, ...] = ()
+    prior: Prior = "auto"
+    adds: Literal["counts", "rate"] | None = None
+
+    @property
+    def is_curve(self) -> bool:
+        return self.times is not None and self.times.column in MODEL_COLUMNS
+
+    @property
+    def number_column(self) -> str | None:
+        """The column of numbers that it needs. The model's own need not be given."""
+        return self.times.column if self.times and not self.is_curve else None
+
+    @property
+    def varies_with(self) -> frozenset[str]:
+        """The columns that it needs, beside the detector."""
+        return frozenset(self.needs) - {"detector"}
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The columns that it depends on."""
+        return (self.number_column, *self.per) if self.number_column else self.per
+
+    def keys(self) -> dict[str, Any]:
+        """The scenario's keys for it, without those that have their defaults."""
+        times = self.times and {k: v for k, v in asdict(self.times).items() if v is not None}
+        if times and not times["log"]:
+            del times["log"]
+        if times and times["degree"] == 1:
+            del times["degree"]
+        found = {
+            "adds": self.adds,
+            "degree": self.degree,
+            "cells": list(self.cells) if self.cells != (1, 1) else None,
+            "within": self.within if self.within != "field" else None,
+            "times": times["column"] if times and len(times) == 1 else times,
+            "per": self.per[0] if len(self.per) == 1 else list(self.per),
+        }
+        prior = {} if self.prior == "auto" else {"prior": self.prior}
+        return {key: value for key, value in found.items() if value} | prior
+
+
+def codes_key(per: tuple[str, ...]) -> str:
+    """The column of `Places` that may hold each row's group number, worked out beforehand."""
+    return "group of " + repr(per)
