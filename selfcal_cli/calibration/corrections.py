@@ -55,6 +55,7 @@ class Corrections:
         self._first_flat = next(iter(self._flats.values()))  # all have its frame and its terms
         self._at = {name: v for name, v in (at or {}).items() if name not in MODEL_COLUMNS}
         self._ranges = result.value("ranges") if result.has("ranges") else {}
+        self._unmeasured = result.value("unmeasured") if result.has("unmeasured") else []
         self._fit_section = result.value("scenario")["fit"]
         self._fitted_roles = result.value("columns") if result.from_table else {}
         self._by_values = [row.get("by") for row in to_rows(result.read("fits"))]
@@ -234,7 +235,7 @@ class Corrections:
     def remarks(self, name: str) -> Remarks:
         """Sum up after the last piece, or raise an error if no row got a response."""
         count, notes = self._count, list(dict.fromkeys(self._notes))
-        warnings: list[str] = []
+        warnings: list[str] = list(self._unmeasured)
         if self._zero_points:
             notes += dict.fromkeys(self._zero_points.notes)
             warnings += dict.fromkeys(self._zero_points.warnings)

@@ -20,6 +20,7 @@ from selfcal_cli.execution import output
 from selfcal_cli.execution.output import Findings, Target
 from selfcal_cli.execution.progress import stages
 from selfcal_cli.files import digest
+from selfcal_cli.inference.diagnosis import unmeasured
 from selfcal_cli.model.arrays import Array, from_rows, records, to_rows
 from selfcal_cli.model.terms import Places
 from selfcal_cli.results.rows import Totals, fit_columns
@@ -100,6 +101,8 @@ def _write(
     if terms:
         ends = ranges(terms, catalogue) | fitted_levels(calibrated.fits)
         writer.describe(terms=[term.to_plain() for term in terms], ranges=ends)
+    if unknown := [g.about(text) for g in calibrated.groups for text in unmeasured(g.fit)]:
+        writer.describe(unmeasured=unknown)
     stage("computing the rates' errors")
     zero_points = []
     for group in calibrated.groups:

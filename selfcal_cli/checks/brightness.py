@@ -82,16 +82,18 @@ def _lost_at_the_limit(sample: Sample) -> Floats:
 
     The limit may be in the signal-to-noise ratio or in the counts, and is taken from the least.
     """
-    data, found = sample.data, []
-    errors, rows = np.sqrt(sample.variance), sample.observed
-    least_ratio, least_counts = (
-        np.quantile(v[rows], 0.002) for v in (data.counts / errors, data.counts)
-    )
+    data, rows, found = sample.data, sample.observed, []
+    # A row's own error has its noise in it, and would follow its residual.
+    per_second = data.source_sums(sample.variance * rows) / data.source_sums(data.time * rows)
+    errors = np.sqrt(data.per_row(per_second) * data.time)
+    expected = np.maximum(sample.linear / errors, 1e-3)
+    least_ratio = np.quantile((data.counts / np.sqrt(sample.variance))[rows], 0.002)
+    least_counts = np.quantile(data.counts[rows], 0.002)
     for limit in (least_ratio, least_counts / errors):
         for widening in (1, 2):  # the rate is biased too, and the errors may be understated
-            above = np.maximum((sample.model - limit) / widening, -5)
+            above = np.maximum((expected - limit) / widening, -5)
             mills_ratio = np.exp(-(above**2) / 2) / np.sqrt(2 * np.pi) / ndtr(above)
-            found.append(mills_ratio / np.maximum(sample.model, 1e-3))
+            found.append(mills_ratio / expected)
     return np.array(found)
 
 

@@ -233,7 +233,9 @@ class Fit:
                 )
             left_out = priors.absorbed.get(term, 0) if term.recipe.times or term.recipe.adds else 0
             row: Row = {"name": term.name, "parameters": term.size - left_out, "edf": edf}
-            row |= {"rms": math.sqrt(own @ own / np.maximum(edf - 1, 1)), "effect": effect}
+            # What all the copies share is one effective parameter, and is in each of them.
+            count = term.size if term in priors.exempt else np.maximum(edf - 1, 1)
+            row |= {"rms": math.sqrt(own @ own / count), "effect": effect}
             rows.append(row | {"prior": priors.sizes.get(term, np.nan)})
         return rows
 

@@ -34,6 +34,11 @@ class Times:
     def count(self) -> int:
         return self.degree * (2 if self.period else 1)
 
+    @property
+    def reach(self) -> float | None:
+        """A typical distance from the pivot, in the column's own unit."""
+        return self.pivot if self.log else self.period or self.scale
+
     def settled(self, values: Floats, key: str) -> "Times":
         """With the pivot and scale that these values call for, unless they are given."""
         if self.log and self.column in MODEL_COLUMNS:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from selfcal_cli.model.arrays import Array, Floats
+from selfcal_cli.model.flat import Flat
 from selfcal_cli.report import drawing
 from selfcal_cli.report.drawing import BLUE, COLOURS, Plot
-from selfcal_cli.report.maps import Field, largest_size
+from selfcal_cli.report.maps import Field, largest_size, response_images
 
 
 def weak_mode_plot(mode: Floats, factor: float, field: Field, name: str, about: str) -> Plot:
@@ -22,6 +23,28 @@ def weak_mode_plot(mode: Floats, factor: float, field: Field, name: str, about: 
         f"The pattern that the dithers hold least: {about}. An error that is not noise can grow "
         f"{factor:.0f} times in it, so distrust anything of this shape in the response. Its size "
         "and sign are arbitrary."
+    )
+    return Plot(name, caption, figure)
+
+
+def errors_plot(
+    flat: Flat, shared: Floats, field: Field, name: str, about: str, *, is_reported: bool
+) -> Plot:
+    """`shared` is an image of the relative error that the jackknife adds to the formal one."""
+    response, error = response_images(flat, len(shared))
+    added = (shared * response) ** 2
+    if is_reported:
+        formal, jackknife = np.sqrt(np.maximum(error**2 - added, 0)), error
+    else:
+        formal, jackknife = error, np.sqrt(error**2 + added)
+    figure, axes = drawing.map_panels(2, 4.9, 3.6)
+    limit = 100 * largest_size(jackknife)
+    for ax, image, title in zip(axes, (formal, jackknife), ("formal", "jackknife"), strict=True):
+        field.draw(ax, 100 * image, "error of f [%]", limit=limit)
+        ax.set_title(title + (" (reported)" if (title == "jackknife") == is_reported else ""))
+    caption = (
+        f"The response's error if the rows are independent, and by the jackknife: {about}. Both "
+        "have one colour scale. The second is the larger where rows share their noise."
     )
     return Plot(name, caption, figure)
 

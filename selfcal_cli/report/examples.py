@@ -17,13 +17,15 @@ from selfcal_cli.model.fitted import FittedResponse, FittedTerm
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.level import Level
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.terms import MODEL_COLUMNS
 from selfcal_cli.report import column_figures
 from selfcal_cli.report.column_figures import MAX_VALUES, ResponseAtValue, column_plot
 from selfcal_cli.report.drawing import Plot, spaced_indices
+from selfcal_cli.report.lone_term import ColumnRanges
 from selfcal_cli.report.maps import PIXELS, Field
 from selfcal_cli.report.scan_data import ScanData
 from selfcal_cli.report.survey_figures import response_plot, survey_plot, truth_plot
-from selfcal_cli.report.term_figures import ColumnRanges, term_plots
+from selfcal_cli.report.term_figures import term_plots
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import axes, cells
 from selfcal_cli.scenario.cells import Cell
@@ -62,7 +64,7 @@ class Example:
     @property
     def ranges(self) -> ColumnRanges:
         design = self.cell.design
-        return {name: design.values(name) for name in design.available}
+        return {name: design.values(name) for name in (*design.available, *MODEL_COLUMNS)}
 
     def truth_plots(self) -> Iterator[Plot]:
         design, options = self.cell.design, self.cell.options

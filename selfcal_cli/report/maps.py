@@ -73,6 +73,8 @@ class Field:
         if diverging:
             limit = limit or largest_size(image) or 1.0
             bounds = {"vmin": -limit, "vmax": limit}
+        elif limit:
+            bounds = {"vmin": 0, "vmax": limit}
         colours = colormaps["RdBu_r" if diverging else "viridis"].with_extremes(bad=NO_DATA)
         (left, right), (bottom, top) = self.extent
         extent = (left, right, bottom, top)

@@ -135,7 +135,7 @@ def _normalisation_note(flat: Flat, *, by_mean: bool) -> str:
         words += ", with the reference detector's gain,"
     words += " by definition."
     recipes = [fitted.term.recipe for fitted in flat.response.terms]
-    scales = {r.times.column: r.times.scale for r in recipes if r.times and not r.times.period}
+    scales = {r.times.column: r.times.reach for r in recipes if r.times and not r.times.period}
     pivots = [
         f"{short_label(name)} = {column_value(pivot, scales[name])}"
         for name, pivot in flat.needs.items()

@@ -11,13 +11,15 @@ from selfcal_cli.model.arrays import Array, Floats, Row, decoded
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.report import drawing, residual_figures
-from selfcal_cli.report.check_figures import reserve_plot, weak_mode_plot
+from selfcal_cli.report.check_figures import errors_plot, reserve_plot, weak_mode_plot
 from selfcal_cli.report.column_figures import MAX_VALUES, ResponseAtValue, column_plot
+from selfcal_cli.report.curve_figures import curve_plots
 from selfcal_cli.report.drawing import Plot, panels, short_label, spaced_indices
+from selfcal_cli.report.lone_term import ColumnRanges, column_steps, range_caveat
 from selfcal_cli.report.maps import Field
 from selfcal_cli.report.sampling import RowSample
 from selfcal_cli.report.survey_figures import response_plot
-from selfcal_cli.report.term_figures import ColumnRanges, column_steps, range_caveat, term_plots
+from selfcal_cli.report.term_figures import term_plots
 from selfcal_cli.results.store import Result
 
 MAX_FITS = 12
@@ -122,6 +124,12 @@ class _FitFigures:
         normalise = self.section.get("normalise") or ("mean" if terms else "origin")
         name = self.name("response")
         yield response_plot(flat, field, None, name, about, by_mean=normalise == "mean")
+        if "shared_error" in self.result:
+            shared = self.result.read("shared_error", self.index)
+            if np.isfinite(shared).any():
+                is_reported = self.section["errors"] != "formal"
+                name = self.name("errors")
+                yield errors_plot(flat, shared, field, name, about, is_reported=is_reported)
 
         checks = self.table("checks")
         if any(row["name"] == b"amplification" and not row["passed"] for row in checks):
@@ -130,6 +138,7 @@ class _FitFigures:
 
         ranges = self._ranges()
         yield from term_plots(flat, field, ranges, self.name("term-{}"), about)
+        yield from curve_plots(flat, self.rows, ranges, self.name("curve-{}"), self.about_rows)
         for number, (column, (values, caveat)) in enumerate(self._columns(ranges).items(), 1):
             layers = (ResponseAtValue.of(flat, column, value) for value in values)
             words = f"{about}. Any other columns are at their pivots.{caveat}"
@@ -140,6 +149,8 @@ class _FitFigures:
         found: dict[str, tuple[Floats, str]] = {}
         for fitted in self.flat.response.terms:
             times, per = fitted.term.recipe.times, fitted.term.recipe.per
+            if fitted.term.role == "offset":  # which is no part of the response
+                continue
             if times and not times.period:
                 steps = (column_steps(times, ranges, MAX_VALUES), range_caveat(times, ranges))
                 found.setdefault(times.column, steps)
