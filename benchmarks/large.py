@@ -111,6 +111,31 @@ def jackknife(folder: Path) -> None:
         report(f"jackknife / formal{name}", median(resampled / checked), at_most=3)
 
 
+def curves(folder: Path) -> None:
+    """A million rows with a curve in the counts for each of 16 detectors; degree 8."""
+    table = Table.read(catalogue(folder / "plain.fits", 1_000_000))
+    share = np.array([1, 0.3, 0.1])[table["exposure"] % 3]
+    losses = np.random.default_rng(1).normal(0.03, 0.01, 16)[table["detector"]]
+    share = share * (1 - losses * share * table["counts"] / 1e6)
+    table["counts"], table["variance"] = table["counts"] * share, table["variance"] * share**2
+    table["time"] *= np.array([1, 0.3, 0.1])[table["exposure"] % 3]
+    table.write(folder / "curved.fits")
+    keys = _set("fit.degree=8", "focal_plane.layout=[4, 4]")
+    term = _set("fit.terms.linearity={times: {column: model_counts, degree: 2}, within: detector}")
+    line = (*keys, "-j", 1, "--force", "-o", folder / "fit.h5")
+    for name, more in (("", ()), (", without checks", _set("fit.checks=false"))):
+        turns = [
+            (
+                command("fit", folder / "plain.fits", *line, *more).seconds,
+                command("fit", folder / "curved.fits", *line, *term, *more).seconds,
+            )
+            for _ in range(3)
+        ]
+        linear, curved = np.transpose(turns)
+        report(f"with the curves{name}, s", median(curved))
+        report(f"that / a linear fit of a linear table{name}", median(curved / linear), at_most=3)
+
+
 def wide_table(side: int = 317, each: int = 50) -> tuple[Table, np.ndarray]:
     """side x side rolled exposures, which see `each` sources and each source about 8 times."""
     rng = np.random.default_rng(0)

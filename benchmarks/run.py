@@ -13,7 +13,7 @@ from statistics import median
 
 import numpy as np
 from astropy.table import Table
-from large import jackknife, long_fit, many_terms, robust_fit, zero_points
+from large import curves, jackknife, long_fit, many_terms, robust_fit, zero_points
 from measure import command, report, seconds
 from tables import long_tables, text_tables
 
@@ -178,7 +178,7 @@ def start_up(_: Path) -> None:
 
 ALL = (
     *(small_fit, scan_rate, wide_survey, memory, plan, start_up, paper, fixed_forecast),
-    *(many_terms, robust_fit, jackknife, zero_points, long_fit, text_tables, long_tables),
+    *(many_terms, robust_fit, jackknife, curves, zero_points, long_fit, text_tables, long_tables),
 )
 
 if __name__ == "__main__":

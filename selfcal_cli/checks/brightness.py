@@ -8,17 +8,18 @@ import numpy as np
 from scipy.special import ndtr
 
 from selfcal_cli.checks.forms import Candidate, Form, TableColumns, ranks_of
-from selfcal_cli.checks.sample import Sample
+from selfcal_cli.checks.sample import MEASURED, Sample
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.terms import TermColumns
 
 FAINT, BRIGHT = 0.35, 0.15  # the shares of the rows at each end that are suspected first
-STEP, MOST_CUT = 0.05, 0.75  # shares of the rows
+STEP, MOST_CUT = 0.05, 0.9  # shares of the rows
 SHALLOW = 0.005  # of the flat's amplitude: the most that a deeper cut may still add
 KNEES = (0.6, 0.75, 0.85, 0.9, 0.94, 0.97, 0.985, 0.995)  # quantiles of the rows' counts
 PREFERENCE = 0.95  # a curve or an offset that explains as much is better than losing sources
+AT_A_CEILING = 2.0  # the preference there
 
 
 def levels_of(data: Observations, rates: Floats, *, as_counts: bool) -> Floats:
@@ -66,15 +67,23 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     values = [ramp * pattern[None] for ramp in (faint, bright, rank)] + [rank * shapes]
     values.append(_lost_at_the_limit(sample) if is_faint else _lost_above_knees(sample))
     forms = [Form(TermColumns(each), len(each), remedy, has_prior=False) for each in values]
-    return Candidate("brightness", advice, forms, adds_modes=False, preference=PREFERENCE)
+    preference = AT_A_CEILING if not is_faint and _has_ceiling(sample) else PREFERENCE
+    return Candidate("brightness", advice, forms, adds_modes=False, preference=preference)
 
 
 def _lost_above_knees(sample: Sample) -> Floats:
     """The share of each row's counts above each of some levels, where saturation may set in."""
     knees = np.quantile(sample.linear[sample.observed], KNEES)[:, None]
-    return np.asarray(
-        np.maximum(sample.linear - knees, 0) / np.maximum(np.abs(sample.linear), 1e-300)
-    )
+    lost = np.maximum(sample.linear - knees, 0)
+    return np.asarray(lost / np.maximum(np.abs(sample.linear), 1e-300))
+
+
+def _has_ceiling(sample: Sample) -> bool:
+    """Whether rows pile up at the highest counts. No curve can undo such saturation."""
+    counts = sample.data.columns[MEASURED][sample.observed]
+    shares = counts / max(np.quantile(counts, 0.999), 1e-300)
+    at_top, below = (shares > 0.97).sum(), ((shares > 0.7) & (shares <= 0.97)).sum()
+    return bool(at_top > max(below, 10))
 
 
 def _lost_at_the_limit(sample: Sample) -> Floats:

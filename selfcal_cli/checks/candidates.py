@@ -212,7 +212,7 @@ def _radial(sample: Sample, recipe: Recipe, values: Floats) -> list[Form]:
     data, offsets = sample.data, values - np.median(values[sample.observed])
     columns = TermColumns(np.array([offsets, offsets * (data.x**2 + data.y**2)]))
     whole = term_forms(sample, [recipe], {recipe.times.column: values})
-    return [replace(form, columns=columns, size=2) for form in whole]
+    return [replace(form, columns=columns, size=2, untried=form.size - 2) for form in whole]
 
 
 def _spans_exposures(group: Ints, exposure: Array | None) -> bool:

@@ -10,6 +10,7 @@ from selfcal_cli.model.arrays import Array
 from selfcal_cli.model.recipe import Recipe, Times, codes_key
 from selfcal_cli.model.terms import MODEL_COUNTS, MODEL_RATE
 
+LEAST_RANGE = 1.5  # the brightest source's rate over the faintest one's
 MOST_OFFSETS = 6_000  # exposures; a term for more would make the fit slow
 
 
@@ -21,13 +22,16 @@ def non_linearity(sample: Sample) -> Candidate:
         MODEL_RATE: sample.linear / sample.data.time,
     }
     forms = []
-    if len(np.unique(sample.rates[sample.rates > 0])) > 1:
+    if _has_levels(sample):
         forms = term_forms(sample, recipes, columns) + _for_each_detector(sample, recipes, columns)
     advice = "the counts are not in proportion to the light"
     return Candidate("non-linearity", advice, forms, in_response=False)
 
 
 def background(sample: Sample, table: TableColumns) -> Candidate:
+    advice = "the counts have an offset, as from a background that was wrongly subtracted"
+    if not _has_levels(sample):
+        return Candidate("background", advice, [])
     recipes = [Recipe(name="sky", adds="counts")]
     if np.ptp(sample.data.time[sample.observed]):
         recipes.append(Recipe(name="sky", adds="rate"))
@@ -40,8 +44,13 @@ def background(sample: Sample, table: TableColumns) -> Candidate:
         if 1 < len(codes) <= MOST_OFFSETS:
             by_exposure = [replace(recipe, per=("exposure",)) for recipe in recipes]
             forms += term_forms(sample, by_exposure, columns, count)
-    advice = "the counts have an offset, as from a background that was wrongly subtracted"
     return Candidate("background", advice, forms, in_response=False)
+
+
+def _has_levels(sample: Sample) -> bool:
+    """Among sources of one brightness, a curve or an offset would only stand in for a factor."""
+    rates = sample.rates[sample.rates > 0]
+    return bool(len(rates) and rates.max() > LEAST_RANGE * rates.min())
 
 
 def _for_each_detector(

@@ -38,6 +38,7 @@ class Form:
     remedy: Remedy
     has_prior: bool = True
     adds: bool = False  # its columns are counts, and not fractions of the model
+    untried: int = 0  # further parameters that the remedy has
     held: Floats | None = None  # combinations of them that cannot be measured
 
 

@@ -85,7 +85,8 @@ def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding |
     trials = [(form, trial) for form, trial in trials if trial.is_testable]
     if not trials:
         return None
-    trials.sort(key=lambda pair: -pair[1].score.merit)
+    price = 2 * sample.scale / sample.weight  # of a parameter
+    trials.sort(key=lambda pair: price * pair[0].untried - pair[1].score.merit)
     best = trials[0][1]
     if candidate.of_a_column and _explains_noise(best, scatter):
         return None

@@ -38,7 +38,12 @@ def test_columns_are_made_only_when_wanted_and_change_nothing_else():
 
 def test_the_truth_is_given_the_columns():
     design = replace(design_of(), columns=frozenset({"colour"}))
-    survey = noise_free(replace(design, truth=lambda x, y, detector, c: 1 + c["colour"]), 0)
+
+    def truth(x, y, detector, columns):
+        return 1 + columns["colour"]
+
+    truth.terms = ()
+    survey = noise_free(replace(design, truth=truth), 0)
     data = survey.observations
     assert_allclose(data.counts, survey.rates[data.source] * 565 * (1 + data.columns["colour"]))
 
