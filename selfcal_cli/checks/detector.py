@@ -42,8 +42,8 @@ def background(sample: Sample, table: TableColumns) -> Candidate:
         count = min(len(codes), MOST_COLUMNS)  # the first exposures stand for all
         columns = {codes_key(("exposure",)): np.where(exposure < count, exposure, -1)}
         if 1 < len(codes) <= MOST_OFFSETS:
-            by_exposure = [replace(recipe, per=("exposure",)) for recipe in recipes]
-            forms += term_forms(sample, by_exposure, columns, count)
+            by_exposure = Recipe(name="sky", adds="counts", per=("exposure",))  # spans a rate's too
+            forms += term_forms(sample, [by_exposure], columns, count)
     return Candidate("background", advice, forms, in_response=False)
 
 

@@ -206,7 +206,9 @@ class Fit:
         covariance, variances = self.errors.formal, self.response.joint.diagonal()
         rows = np.vstack([self._reported @ covariance, covariance[self._term_parameters]])
         from_priors = (self.problem.priors.root_times(rows.T) ** 2).sum(axis=0)
-        held = variances <= 1e-9 * np.median(variances)  # an absorbed level
+        units = [np.full(t.size, self.problem.priors.units.get(t, 1)) for t in self.options.terms]
+        relative = variances / np.concatenate([np.ones(len(self._reported)), *units]) ** 2
+        held = relative <= 1e-9 * np.median(relative)  # an absorbed level
         return np.where(held, 1.0, from_priors / np.where(held, 1.0, variances))
 
     def unknown_coefficients(self) -> Bools:

@@ -226,7 +226,7 @@ def test_validate_covers_all_three_kinds():
     shapes = {
         "curve": {"times": {"column": "model_counts", "degree": 2}},
         "rate": POWER_LAW | {"within": "detector"},
-        "sky": SKY,
+        "sky": {"adds": "counts", "within": "detector"},
     }
     sizes = {"curve": 0.01, "rate": 0.005, "sky": 500}
     truth = {name: keys | {"rms": sizes[name]} for name, keys in shapes.items()}
