@@ -70,6 +70,19 @@ def many_terms(folder: Path) -> None:
     report("memory, GB", cost.gigabytes, at_most=1.5)
 
 
+def star_flat(folder: Path) -> None:
+    """15 x 15 cells on each of 64 detectors, as in ZTF's star flat, on 500,000 rows."""
+    table = Table.read(catalogue(folder / "plain.fits", 500_000))
+    cells = np.random.default_rng(1).normal(1, 0.004, (120, 120))
+    table["counts"] *= cells[tuple((60 * (table[axis] + 1)).astype(int) for axis in "xy")]
+    del table["detector"]
+    table.write(folder / "cells.fits")
+    settings = ("focal_plane.layout=[8, 8]", "fit.terms.fine={cells: [15, 15], within: detector}")
+    cost = command("fit", folder / "cells.fits", *_set(*settings), "-j", 1, "-o", folder / "fit.h5")
+    report("s", cost.seconds)
+    report("memory, GB", cost.gigabytes)
+
+
 def robust_fit(folder: Path) -> None:
     """A million rows with 1,000 zero points, floor and clipping; degree 8.
 

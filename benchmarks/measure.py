@@ -12,7 +12,8 @@ _LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_maxrss, used.ru_utime + used.ru_stime)
 """
 
 
@@ -20,6 +21,7 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 class Cost:
     seconds: float
     gigabytes: float  # the peak resident memory of the largest process
+    cpu_seconds: float
 
 
 def command(*arguments: object, program: Sequence[str] = ()) -> Cost:
@@ -29,8 +31,8 @@ def command(*arguments: object, program: Sequence[str] = ()) -> Cost:
     done = subprocess.run(line, capture_output=True, text=True, check=False)
     if done.returncode:
         raise SystemExit(f"selfcal {' '.join(map(str, arguments))} failed:\n{done.stderr}")
-    seconds, peak = map(float, done.stdout.split())
-    return Cost(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
+    seconds, peak, cpu_seconds = map(float, done.stdout.split())
+    return Cost(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), cpu_seconds)
 
 
 def seconds(call: Callable[[], object], repeats: int) -> float:

@@ -1,7 +1,7 @@
 """saltworks' fit of a survey with zero points: python peer.py TABLE.fits OUTPUT.npy
 
 It runs in an environment of its own, since it needs a compiler. The model is linear in the
-logarithms: a level for each source, a zero point with a prior for each frame, and a quartic surface.
+logarithms: a level for each source, a zero point with a prior for each frame, and a quartic.
 """
 
 import sys

@@ -13,8 +13,9 @@ from statistics import median
 
 import numpy as np
 from astropy.table import Table
-from large import curves, jackknife, long_fit, many_terms, robust_fit, zero_points
+from large import curves, jackknife, long_fit, many_terms, robust_fit, star_flat, zero_points
 from measure import command, report, seconds
+from surveys import surveys, time_series
 from tables import long_tables, text_tables
 
 from selfcal_cli import read_result
@@ -178,7 +179,8 @@ def start_up(_: Path) -> None:
 
 ALL = (
     *(small_fit, scan_rate, wide_survey, memory, plan, start_up, paper, fixed_forecast),
-    *(many_terms, robust_fit, jackknife, curves, zero_points, long_fit, text_tables, long_tables),
+    *(many_terms, star_flat, robust_fit, jackknife, curves, zero_points, surveys, time_series),
+    *(long_fit, text_tables, long_tables),
 )
 
 if __name__ == "__main__":

@@ -15,12 +15,14 @@ from scipy.linalg import lapack
 from selfcal_cli.analysis.scoring import Estimate
 from selfcal_cli.inference import overlap
 from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR, Inverse, System
+from selfcal_cli.inference.elimination import formed_visits
 from selfcal_cli.inference.factors import SINGULAR_INFLATION, UnconstrainedError
 from selfcal_cli.inference.floor import NEEDED
 from selfcal_cli.inference.measurable import Levers, lever_sums, settle_common_levels
 from selfcal_cli.inference.normal import Linearisation, NonLinear, normal, term_derivative
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import Priors
+from selfcal_cli.inference.problem import repeated_sources
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.composed import exponent
 from selfcal_cli.model.forward import ForwardModel
@@ -106,7 +108,8 @@ class Forecaster:
         self._solvable = 0  # how many parameters, in `_order`, the survey determines
         layout, priors = self._layout, Priors(self._layout)
         try:
-            system = System.of(normal(self._data, layout, self._about), layout, priors)
+            visits = formed_visits(layout.size - layout.dense, repeated_sources(self._data))
+            system = System.of(normal(self._data, layout, self._about, visits), layout, priors)
             overlap.resolve(system)
             if layout.nonlinear:
                 sums = lever_sums(self._data, self._linear, self._model)

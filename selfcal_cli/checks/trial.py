@@ -128,7 +128,7 @@ class Trial:
             return self._score(by_chance, min(freedom, count), noise_freedom)
 
         def products_with(steps: Floats) -> Floats:
-            total = np.zeros_like(steps)
+            total = np.zeros(steps.shape)
             groups.add_products(total, self._ranges, steps)
             return total
 

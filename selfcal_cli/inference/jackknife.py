@@ -67,7 +67,8 @@ class _Sums:
     """What the first pass adds up for one kind of unit."""
 
     gradients: Floats  # [parameters, groups]
-    information: Floats  # [parameters, groups + 1]: of J'J's diagonal, and then the whole
+    information: Floats  # [parameters, groups]: of J'J's diagonal
+    all_information: Floats  # that whole diagonal
     lost: Floats  # by each group, of the information `whole`
     whole: float = 0.0
     rate_excess: float = 0.0
@@ -83,8 +84,8 @@ class _Sums:
     @property
     def emptied(self) -> Bools:
         """[parameters, groups]: where a group has all of a parameter's rows."""
-        own, whole = self.information[:, :-1], self.information[:, -1:]
-        return np.asarray((whole > 0) & (own > (1 - NOTHING_LEFT) * whole))
+        whole = self.all_information[:, None]
+        return np.asarray((whole > 0) & (self.information > (1 - NOTHING_LEFT) * whole))
 
 
 class _Jackknife:
@@ -275,14 +276,18 @@ def _first_pass(
     about = at_curvature.linearised(data, weighting)
     residuals = prediction.residuals(data, weighting)
     model = about.model * data.observed()
+    shape = (layout.size, count)
     found = [
-        _Sums(np.zeros((layout.size, count)), np.zeros((layout.size, count + 1)), np.zeros(count))
+        _Sums(np.zeros(shape), np.zeros(shape), np.zeros(layout.size), np.zeros(count))
         for _ in units
     ]
     for block, ranges, by_unit in _blocks(data, about, layout, units, count):
+        squares = [own.j**2 for own in ranges]
+        diagonal = np.concatenate([own.sum(axis=0) for own in squares])
         for sums, groups in zip(found, by_unit, strict=True):
+            sums.all_information += diagonal
             groups.add_gradients(sums.gradients, ranges, residuals[block.rows])
-            groups.add_information(sums.information, ranges)
+            groups.add_information(sums.information, squares)
             lost, whole = groups.shares(model[block.rows])
             excess, at_unit = groups.rate_scatter(model[block.rows], residuals[block.rows])
             sums.lost, sums.whole = sums.lost + lost, sums.whole + whole
@@ -301,7 +306,7 @@ def _products(
 ) -> Floats:
     about, count = at_curvature.linearised(data, weighting), steps.shape[1] // len(units)
     own_steps = [np.ascontiguousarray(own) for own in np.split(steps, len(units), axis=1)]
-    totals = [np.zeros_like(own) for own in own_steps]
+    totals = [np.zeros(own.shape) for own in own_steps]
     for _, ranges, by_unit in _blocks(data, about, layout, units, count):
         for groups, total, own in zip(by_unit, totals, own_steps, strict=True):
             groups.add_products(total, ranges, own)

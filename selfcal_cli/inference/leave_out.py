@@ -21,7 +21,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal_cli.inference.matrices import add_product
+from selfcal_cli.inference.matrices import Matrix, add_product
 from selfcal_cli.inference.normal import Derivatives, places_of
 from selfcal_cli.model.arrays import Floats, Ints
 
@@ -39,6 +39,7 @@ class Groups:
         self._shape = (len(visits), count)
         self._pair = self._source * count + self._group  # of a source and a group
         left = 1 - self._sums(direction**2)
+        self._splits_sources = bool(((left > NOTHING_LEFT) & (left < 1)).any())
         self._per_left = np.where(left > NOTHING_LEFT, 1 / np.maximum(left, NOTHING_LEFT), 0)
 
     def _sums(self, values: Floats) -> Floats:
@@ -47,27 +48,34 @@ class Groups:
         sums = np.bincount(self._pair, values * self._is_dealt, size)
         return np.asarray(sums, float).reshape(self._shape)
 
-    def _by_group(self, values: Floats) -> Floats:
-        """Each row's value in its group's column, shape [rows, groups]."""
-        table = np.zeros((len(values), self.count))
-        table[np.arange(len(values)), self._group] = values * self._is_dealt
-        return table
+    def _add_by_group(self, total: Floats, matrix: Matrix, values: Floats) -> None:
+        """Add each row of the matrix, times its value, to its group's column of `total`."""
+        values = values * self._is_dealt
+        if isinstance(matrix, np.ndarray):
+            table = np.zeros((len(values), self.count))
+            table[np.arange(len(values)), self._group] = values
+            total += matrix.T @ table
+        else:
+            entries = np.diff(matrix.indptr)
+            cells = matrix.indices * np.int64(self.count) + self._group.repeat(entries)
+            np.add.at(total.reshape(-1), cells, matrix.data * values.repeat(entries))
 
     def add_gradients(self, total: Floats, ranges: Sequence[Derivatives], y: Floats) -> None:
-        """Add each group's part of J'y to its column of `total`."""
+        """Add each group's part of J'y to its column of `total`, which must be contiguous."""
         shifts = self._sums(self._direction * y) * self._per_left
         v = y + self._direction * shifts.ravel()[self._pair]
-        by_row, by_source = self._by_group(v), -self._sums(self._direction * v)
+        by_source = -self._sums(self._direction * v)  # 0 for a source that is left out whole
         for place, own in zip(places_of(ranges), ranges, strict=True):
-            add_product(total[place], own.j, by_row)
-            add_product(total[place], own.b, by_source)
+            self._add_by_group(total[place], own.j, v)
+            if self._splits_sources:
+                add_product(total[place], own.b, by_source)
 
-    def add_information(self, total: Floats, ranges: Sequence[Derivatives]) -> None:
-        """Add each group's part of the diagonal of J'J, and in one more column the whole of it."""
-        ones = np.ones(len(self._group))
-        members = np.column_stack([self._by_group(ones), ones])
-        for place, own in zip(places_of(ranges), ranges, strict=True):
-            add_product(total[place], own.j**2, members)
+    def add_information(self, total: Floats, squares: Sequence[Matrix]) -> None:
+        """Add each group's part of the diagonal of J'J, given the squares of each range of J."""
+        start = 0
+        for own in squares:
+            self._add_by_group(total[start : start + own.shape[1]], own, np.ones(own.shape[0]))
+            start += own.shape[1]
 
     def model_change(self, ranges: Sequence[Derivatives], steps: Floats) -> Floats:
         """J s for each row, with s its own group's column of `steps`."""

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, vstack
 
 from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.matrices import Matrix, add_product, rows_between, sparse_gram
@@ -66,14 +66,20 @@ BlockDerivatives = tuple[list[Derivatives], Derivatives | None]  # dense ranges,
 
 @dataclass(eq=False)
 class ZeroPointRows:
-    """The zero points' rows of the normal matrix."""
+    """The zero points' rows of the normal matrix. Among themselves, N = formed - B'B."""
 
-    own: csr_array  # N among themselves
+    formed: csr_array
+    sources: csr_array  # B, for the sources that have too many visits to form their part
     cross: Floats  # N with the dense parameters
     gram: Floats  # their J'J, which is a diagonal
 
     def __add__(self, other: "ZeroPointRows") -> "ZeroPointRows":
-        return ZeroPointRows(self.own + other.own, self.cross + other.cross, self.gram + other.gram)
+        return ZeroPointRows(
+            self.formed + other.formed,
+            csr_array(vstack([self.sources, other.sources], format="csr")),
+            self.cross + other.cross,
+            self.gram + other.gram,
+        )
 
 
 @dataclass(eq=False)
@@ -179,11 +185,22 @@ def add_products(gram: Floats, absorbed: Floats, ranges: Sequence[Derivatives]) 
                 absorbed[columns, rows] = absorbed[rows, columns].T
 
 
-def add_cross(cross: Floats, first: Derivatives, ranges: Sequence[Derivatives]) -> None:
+def add_cross(
+    cross: Floats,
+    first: Derivatives,
+    ranges: Sequence[Derivatives],
+    direction: Floats,
+    visits: Ints,
+) -> None:
     """Add N between one range of parameters, in the rows, and others."""
     for place, second in zip(places_of(ranges), ranges, strict=True):
-        add_product(cross[:, place], first.j, second.j)
-        add_product(cross[:, place], first.b, -second.b)
+        if isinstance(second.j, np.ndarray):  # one product in place of two, each a large scatter
+            absorbed = second.b.repeat(visits, axis=0)
+            absorbed *= direction[:, None]
+            add_product(cross[:, place], first.j, np.subtract(second.j, absorbed, out=absorbed))
+        else:
+            add_product(cross[:, place], first.j, second.j)
+            add_product(cross[:, place], first.b, -second.b)
 
 
 def pulled_back(ranges: Sequence[Derivatives], values: Floats) -> Floats:
@@ -191,8 +208,10 @@ def pulled_back(ranges: Sequence[Derivatives], values: Floats) -> Floats:
     return np.concatenate([each.j.T @ values for each in ranges])
 
 
-def normal(data: Observations, layout: Layout, about: Linearisation) -> Normal:
-    """One partition's share."""
+def normal(
+    data: Observations, layout: Layout, about: Linearisation, formed_visits: float
+) -> Normal:
+    """One partition's share. `elimination.formed_visits` gives the last argument."""
     size, groups = layout.dense, layout.size - layout.dense
     gram, absorbed, level = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     cross = np.zeros((groups, size))
@@ -201,15 +220,16 @@ def normal(data: Observations, layout: Layout, about: Linearisation) -> Normal:
         add_products(gram, absorbed, dense)
         level += pulled_back(dense, about.model[block.rows])
         if zero_points:
-            add_cross(cross, zero_points, dense)
+            add_cross(cross, zero_points, dense, about.direction[block.rows], block.visits)
     model = about.model if data.reference is None else about.model * ~data.reference
     matrix = np.subtract(gram, absorbed, out=absorbed)  # these may be most of the memory in use
     found = Normal(matrix, gram, level, float(model @ model))
     if layout.zero_points:
         b = rows_between(data.bounds, data.group, about.direction * model, groups)
         diagonal = np.asarray(np.bincount(data.group, model**2, groups), float)
-        own = csr_array(diags_array(diagonal)) - sparse_gram(b)
-        found.zero_points = ZeroPointRows(own, cross, diagonal)
+        is_formed = data.visits <= formed_visits
+        formed = csr_array(diags_array(diagonal)) - sparse_gram(b[is_formed])
+        found.zero_points = ZeroPointRows(formed, b[~is_formed], cross, diagonal)
     if len(data.blocks) == 1 and data.held_out is None:
         found.only_block = (dense, zero_points)
     return found

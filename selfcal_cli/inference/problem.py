@@ -12,6 +12,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from selfcal_cli.inference.elimination import formed_visits
 from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.normal import Linearisation, NonLinear, Normal, normal
 from selfcal_cli.inference.options import FitOptions
@@ -95,12 +96,14 @@ class Problem:
         self.parts, self.options = parts, options
         self.layout = options.dense_layout
         self.groups: Ints = np.empty(0, int)  # those that have a zero point
+        self._formed_visits = np.inf
         if options.zero_points:
             rows = np.zeros(1, int)
             for counts in parts.map(_rows_by_group):
                 rows = np.pad(rows, (0, max(len(counts) - len(rows), 0)))
                 rows[: len(counts)] += counts
             self.layout, self.groups = options.layout(rows), np.flatnonzero(rows)
+            self._formed_visits = formed_visits(len(rows), sum(parts.map(repeated_sources)))
         self.priors = Priors(self.layout)
 
     def at(self, parameters: Floats) -> Point:
@@ -118,8 +121,8 @@ class Problem:
         return point.predictions.derive(Prediction.proportional, self.parts)
 
     def normal(self, point: Point) -> Normal:
-        shares = self.parts.map(_normal, point.weighting, point.predictions, self.layout)
-        return reduce(operator.add, shares)
+        arguments = (point.weighting, point.predictions, self.layout, self._formed_visits)
+        return reduce(operator.add, self.parts.map(_normal, *arguments))
 
     def drift(self, point: Point, origin: Point) -> float:
         """The relative rms change of the weighted throughput between two points."""
@@ -130,6 +133,10 @@ class Problem:
 
 def _weight(prediction: Prediction) -> float:
     return float(prediction.rates**2 @ prediction.information)
+
+
+def repeated_sources(data: Observations) -> int:
+    return int((data.visits > 1).sum())
 
 
 def _rows_by_group(data: Observations) -> Ints:
@@ -202,9 +209,9 @@ def _take_tangent(
 
 
 def _normal(
-    data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
+    data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout, visits: float
 ) -> Normal:
-    return normal(data, layout, prediction.linearised(data, weighting))
+    return normal(data, layout, prediction.linearised(data, weighting), visits)
 
 
 def _drift(

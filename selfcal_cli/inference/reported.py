@@ -1,9 +1,9 @@
 """The errors that are reported, whichever way they were found. All outputs ask this one object.
 
 A function of the parameters has the gradient (u, v), over the dense ones and the zero points. In
-the terms of `elimination`, with R R' = Z^-1, its variance is
+the terms of `elimination`, with Z^-1 = R R' + diag(own), its variance is
 
-    (u - v Y) C (u - v Y)' + |v R|^2 + |(u, v) D|^2.
+    (u - v Y) C (u - v Y)' + |v R|^2 + v^2 own + |(u, v) D|^2.
 
 The columns of D are draws of the error that the formal covariance lacks. There may be none.
 """
@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from selfcal_cli.inference.factors import Root
 from selfcal_cli.inference.matrices import Matrix, as_array
 from selfcal_cli.model.arrays import Floats
 
@@ -21,7 +22,7 @@ from selfcal_cli.model.arrays import Floats
 @dataclass(frozen=True, eq=False)
 class ZeroPointErrors:
     following: Floats  # Y
-    root: Floats  # R
+    root: Root
     variances: Floats  # under Z^-1, of each zero point as it is reported
 
 
@@ -49,7 +50,10 @@ class ReportedErrors:
         """The covariance of the functions with these gradients, one a row."""
         size = len(self.formal)
         dense, rest = self._parts(gradients[:, :size], gradients[:, size:])
-        return np.asarray(dense @ self.formal @ dense.T + rest @ rest.T)
+        covariance = dense @ self.formal @ dense.T + rest @ rest.T
+        if (own := self._own) is not None:
+            covariance += (gradients[:, size:] * own) @ gradients[:, size:].T
+        return np.asarray(covariance)
 
     def zero_point_variances(self) -> Floats:
         """Of each one's logarithm, less their mean if that is part of the scale."""
@@ -80,13 +84,20 @@ class ReportedErrors:
             scale_dense, scale_rest, of_scale = self._of_scale
             with_scale = times_formal @ scale_dense + rest @ scale_rest
             total += signal * (signal * of_scale - 2 * with_scale)
+        if v is not None and self._own is not None and self.scale_gradient is not None:
+            own, centring = self._own, self.scale_gradient[len(self.formal) :]
+            total += v**2 @ own + signal * (signal * (own @ centring**2) - 2 * v @ (own * centring))
         return np.asarray(total)
+
+    @property
+    def _own(self) -> Floats | None:
+        return self.zero_points.root.own if self.zero_points else None
 
     def _parts(self, u: Floats, v: Matrix) -> tuple[Floats, Floats]:
         """u - v Y; and v R beside (u, v) D."""
         dense, rest = u, u[:, :0]
         if self.zero_points:
-            root = self.zero_points.root
+            root = self.zero_points.root.columns
             dense, rest = u - v @ self.zero_points.following, v.astype(root.dtype) @ root
         if self.draws is not None:
             moved = u @ self.draws[: len(self.formal)]

@@ -1,0 +1,139 @@
+"""The zero points' normal matrix Z, once the rates are eliminated.
+
+Z is the Laplacian of a graph, plus a diagonal. Two zero points are linked by the sources that they
+share, and the diagonal anchors one to its prior, to references or to a held zero point. A source of
+n visits adds n^2 entries, so one with many is kept as its row of B: Z = formed - B'B.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import bmat, csc_array, csr_array, diags_array, hstack, triu
+
+from selfcal_cli.inference.matrices import product, sparse_gram
+from selfcal_cli.model.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The graph, cut into levels by the number of links from a zero point at its edge."""
+
+    levels: int
+    width: int  # the zero points of the largest level
+    order: Ints  # of the zero points, level by level
+
+
+@dataclass(frozen=True, eq=False)
+class ZeroPointMatrix:
+    formed: csr_array
+    sources: csr_array  # B, shape [sources, zero points]
+    free: Floats  # 1, or 0 for a zero point that is held: it has a 1 on the diagonal alone
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    def __matmul__(self, values: Floats) -> Floats:
+        found = self.formed @ values
+        if self.sources.nnz:
+            found -= self.sources.T @ (self.sources @ values)
+        return np.asarray(found)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        return np.asarray(self.formed.diagonal() - (self.sources**2).sum(axis=0))
+
+    def whole(self) -> csr_array:
+        return self.formed - sparse_gram(self.sources) if self.sources.nnz else self.formed
+
+    def patches(self, count: int) -> csr_array:
+        """P [zero points, patches] has a 1 where a free one is nearest to a patch's centre."""
+        from scipy.sparse.csgraph import dijkstra
+
+        centres = np.random.default_rng(0).choice(len(self), min(count, len(self)), replace=False)
+        nearest = dijkstra(self._graph, indices=centres, min_only=True, return_predecessors=True)[2]
+        free = np.flatnonzero(self.free)
+        patch = np.unique(nearest[free], return_inverse=True)[1]  # those out of reach make one more
+        return csr_array((self.free[free], (free, patch)), shape=(len(self), patch.max() + 1))
+
+    def between(self, patches: csr_array) -> Floats:
+        """P' Z P."""
+        seen = csr_array(self.sources @ patches)
+        return np.asarray((patches.T @ self.formed @ patches).toarray() - product(seen, seen))
+
+    def is_anchored(self, least: Floats) -> bool:
+        """Z is singular only if the anchors of some connected part add up to nothing."""
+        part = self._part[: len(self)]
+        anchors, needed = (np.bincount(part, v) for v in (self @ np.ones(len(self)), least))
+        return bool((anchors > needed)[part].all())
+
+    @cached_property
+    def extent(self) -> Extent:
+        """Of the connected part that has the most levels, and of the one that is widest."""
+        from scipy.sparse.csgraph import dijkstra
+
+        part = self._part[: len(self)]
+        distance = np.zeros(len(self))
+        for _ in range(2):  # the farthest from anywhere is at the edge
+            order = np.argsort(-distance, kind="stable")
+            starts = order[np.unique(part[order], return_index=True)[1]]
+            distance = dijkstra(self._graph, indices=starts, min_only=True)[: len(self)]
+        levels = int(distance.max()) + 1
+        level = part * np.int64(levels) + distance.astype(int)
+        width = int(np.unique(level, return_counts=True)[1].max())
+        return Extent(levels, width, np.argsort(level, kind="stable"))
+
+    @cached_property
+    def _graph(self) -> csr_array:
+        """Over the zero points and then the sources. A link through a source is two half links."""
+        direct = csr_array(self.formed != 0, dtype=float)
+        if not self.sources.nnz:
+            return direct
+        half = csr_array(self.sources != 0, dtype=float) / 2
+        return csr_array(bmat([[direct, half.T], [half, None]], format="csr"))
+
+    @cached_property
+    def _part(self) -> Ints:
+        from scipy.sparse.csgraph import connected_components
+
+        return np.asarray(connected_components(self._graph, connection="strong")[1])
+
+
+class Noise:
+    """Random vectors of covariance Z: a random sign for each link, each anchor and each visit."""
+
+    def __init__(self, matrix: ZeroPointMatrix) -> None:
+        self._rng, self._free = np.random.default_rng(0), matrix.free
+        pairs = triu(matrix.formed, 1, "coo")
+        strengths = np.sqrt(np.maximum(-pairs.data, 0))
+        ends = np.column_stack([pairs.row, pairs.col]).ravel()
+        entries = (np.outer(strengths, [1, -1]).ravel(), ends, 2 * np.arange(len(strengths) + 1))
+        links = csc_array(entries, shape=(len(matrix), len(strengths)))
+        anchors = diags_array(np.sqrt(np.maximum(matrix @ np.ones(len(matrix)), 0)))
+        self._links = csc_array(hstack([links, anchors], format="csc"), dtype=np.float32)
+
+        # A source with the row b and its sum s adds the Laplacian s diag(b) - b'b. They are taken
+        # in an order that does not depend on how the table was partitioned.
+        sums = abs(matrix.sources).sum(axis=1)
+        order = np.argsort(sums, kind="stable")
+        b, sums = abs(matrix.sources)[order], sums[order]
+        visits, of_source = np.arange(b.nnz + 1), np.maximum(sums.repeat(np.diff(b.indptr)), 1e-300)
+        to_zero_points = (np.sqrt(b.data * of_source), b.indices, visits)
+        to_sources = (np.sqrt(b.data / of_source), visits[:-1], b.indptr)
+        self._to_zero_points = csc_array(
+            to_zero_points, shape=(len(matrix), b.nnz), dtype=np.float32
+        )
+        self._to_sources = csr_array(to_sources, shape=(len(sums), b.nnz), dtype=np.float32)
+        self._b = b
+
+    def columns(self, count: int) -> Floats:
+        found = (self._links @ self._signs(self._links.shape[1], count)).astype(float)
+        of_visits = self._signs(self._b.nnz, count)
+        found += self._to_zero_points @ of_visits - self._b.T @ (self._to_sources @ of_visits)
+        return np.asarray(found * self._free[:, None])
+
+    def _signs(self, rows: int, count: int) -> Floats:
+        """A bit each: with `integers` they took a tenth of a wide survey's fit."""
+        octets = np.frombuffer(self._rng.bytes(-(-rows * count // 8)), np.uint8)
+        bits = np.unpackbits(octets, count=rows * count).view(np.int8)
+        return (2 * bits - 1).astype(np.float32).reshape(rows, count)
