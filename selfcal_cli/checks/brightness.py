@@ -39,7 +39,7 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     rank = ranks_of(data.per_row(levels))
     if not np.ptp(rank):
         return Candidate("brightness", "", [])
-    pattern = np.log(np.abs(sample.throughput) + 1e-300)
+    pattern = _pattern(sample)
     faint, bright = np.maximum(1 - rank / FAINT, 0), np.maximum(1 - (1 - rank) / BRIGHT, 0)
 
     # How much steeper each source finds the flat than the fit does, as a fraction of it.
@@ -69,6 +69,19 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     forms = [Form(TermColumns(each), len(each), remedy, has_prior=False) for each in values]
     preference = AT_A_CEILING if not is_faint and _has_ceiling(sample) else PREFERENCE
     return Candidate("brightness", advice, forms, adds_modes=False, preference=preference)
+
+
+def _pattern(sample: Sample) -> Floats:
+    """The logarithm of each row's throughput.
+
+    A prior leaves some of each zero point in its residuals. Where that would add up to a
+    significant effect, the zero points are no part of the pattern.
+    """
+    pattern, problem = np.log(np.abs(sample.throughput) + 1e-300), sample.fit.problem
+    prior, count = sample.fit.options.zero_point_prior, len(problem.groups)
+    if prior and count**2 > prior**2 * sample.weight:
+        pattern -= sample.observed * sample.fit.parameters[problem.layout.dense + sample.data.group]
+    return np.asarray(pattern)
 
 
 def _lost_above_knees(sample: Sample) -> Floats:

@@ -123,3 +123,16 @@ def test_a_fit_has_the_dense_values_and_errors(way, prior, monkeypatch):
         errors = np.sqrt(dense.full_covariance().diagonal()) + 1e-30
         difference = ours.full_covariance() - dense.full_covariance()
         assert_allclose(difference / np.outer(errors, errors), 0, atol=1e-4)
+
+
+def test_a_prior_on_very_many_zero_points_fails_no_check():
+    rng = np.random.default_rng(0)
+    source, exposure = at_random(6000, 9000, 3)
+    x, y = rng.uniform(-1, 1, (2, len(source)))
+    factors = rng.normal(1, 0.003, 6000)[exposure]
+    counts = rng.poisson(10 ** rng.uniform(4, 6, 9000)[source] * factors) * 1.0
+    table = Table({"source": source, "exposure": exposure, "x": x, "y": y, "counts": counts})
+    table["variance"] = counts
+    keys = {"degree": 1, "zero_points": "exposure", "zero_point_prior": 0.003}
+    result = selfcal_cli.fit(table, scenario(fit=keys))
+    assert not [check["name"] for check in result.checks if not check["passed"]]

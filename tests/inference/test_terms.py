@@ -266,7 +266,7 @@ def test_a_group_that_the_fit_never_saw_keeps_its_prior(fitted):
         ("fit.terms.a={per: time}", "same value in every row"),
         ("fit.terms.a={times: half}", "fit.terms.a.times"),
         ("fit.terms.a={within: detector}", "needs the detectors' places"),
-        ("fit.terms.a={cells: [200, 200]}", "past the limit of 12,000"),
+        ("fit.terms.a={cells: [200, 200]}", "past the limit of 20,000"),
         ("fit.terms.a={cells: [2, 2], degree: 1}", "exclude each other"),
         ("fit={terms: {a: {}}, solver: alternating}", "use newton"),
     ],
