@@ -39,7 +39,7 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     rank = ranks_of(data.per_row(levels))
     if not np.ptp(rank):
         return Candidate("brightness", "", [])
-    pattern = _pattern(sample)
+    pattern = np.log(np.abs(sample.throughput / sample.shrunk_zero_points) + 1e-300)
     faint, bright = np.maximum(1 - rank / FAINT, 0), np.maximum(1 - (1 - rank) / BRIGHT, 0)
 
     # How much steeper each source finds the flat than the fit does, as a fraction of it.
@@ -71,24 +71,11 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     return Candidate("brightness", advice, forms, adds_modes=False, preference=preference)
 
 
-def _pattern(sample: Sample) -> Floats:
-    """The logarithm of each row's throughput.
-
-    A prior leaves some of each zero point in its residuals. Where that would add up to a
-    significant effect, the zero points are no part of the pattern.
-    """
-    pattern, problem = np.log(np.abs(sample.throughput) + 1e-300), sample.fit.problem
-    prior, count = sample.fit.options.zero_point_prior, len(problem.groups)
-    if prior and count**2 > prior**2 * sample.weight:
-        pattern -= sample.observed * sample.fit.parameters[problem.layout.dense + sample.data.group]
-    return np.asarray(pattern)
-
-
 def _lost_above_knees(sample: Sample) -> Floats:
     """The share of each row's counts above each of some levels, where saturation may set in."""
-    knees = np.quantile(sample.linear[sample.observed], KNEES)[:, None]
-    lost = np.maximum(sample.linear - knees, 0)
-    return np.asarray(lost / np.maximum(np.abs(sample.linear), 1e-300))
+    knees = np.quantile(sample.levels[sample.observed], KNEES)[:, None]
+    lost = np.maximum(sample.levels - knees, 0)
+    return np.asarray(lost / np.maximum(np.abs(sample.levels), 1e-300))
 
 
 def _has_ceiling(sample: Sample) -> bool:
@@ -108,7 +95,7 @@ def _lost_at_the_limit(sample: Sample) -> Floats:
     # A row's own error has its noise in it, and would follow its residual.
     per_second = data.source_sums(sample.variance * rows) / data.source_sums(data.time * rows)
     errors = np.sqrt(data.per_row(per_second) * data.time)
-    expected = np.maximum(sample.linear / errors, 1e-3)
+    expected = np.maximum(sample.levels / errors, 1e-3)
     least_ratio = np.quantile((data.counts / np.sqrt(sample.variance))[rows], 0.002)
     least_counts = np.quantile(data.counts[rows], 0.002)
     for limit in (least_ratio, least_counts / errors):

@@ -18,8 +18,8 @@ def non_linearity(sample: Sample) -> Candidate:
     recipes = [Recipe(name="linearity", times=Times(MODEL_COUNTS, degree)) for degree in (1, 2, 3)]
     recipes.append(Recipe(name="count_rate", times=Times(MODEL_RATE, log=True)))
     columns: dict[str, Array] = {
-        MODEL_COUNTS: sample.linear,
-        MODEL_RATE: sample.linear / sample.data.time,
+        MODEL_COUNTS: sample.levels,
+        MODEL_RATE: sample.levels / sample.data.time,
     }
     forms = []
     if _has_levels(sample):

@@ -70,6 +70,22 @@ class Sample:
         """For the rows of `with_clipped`."""
         return self.with_clipped.columns[_THROUGHPUT]
 
+    @cached_property
+    def shrunk_zero_points(self) -> Floats | float:
+        """Each row's zero point, if a candidate must not follow it; or 1.
+
+        A prior leaves some of each zero point in its residuals, and over very many that adds up.
+        """
+        problem, prior = self.fit.problem, self.fit.options.zero_point_prior
+        if not prior or len(problem.groups) ** 2 < prior**2 * self.weight:
+            return 1.0
+        return np.exp(self.observed * self.fit.parameters[problem.layout.dense + self.data.group])
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The counts of a linear detector, for the candidates that follow them."""
+        return self.linear / self.shrunk_zero_points
+
     def _honest_variance(self) -> tuple[Floats, float]:
         """The variances, and chi2 / Ndof under them.
 
