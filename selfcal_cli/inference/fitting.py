@@ -1,7 +1,7 @@
 """The fit, in its phases.
 
-1. Start from a flat response, with weights that need no model. Find what the rows can tell of any
-   curves and offsets.
+1. Start from a flat response, or with very many parameters from the fit without terms, and with
+   weights that need no model. Find what the rows can tell of any curves and offsets.
 2. For a large problem whose weights depend on the solution, settle those on rough minima.
 3. Converge. While the solution calls for other weights or priors, take those and converge again.
 4. Refuse a solution that leaves the response undetermined.
@@ -9,6 +9,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit, Minimum, Status, understatement
 from selfcal_cli.inference.problem import Problem
 from selfcal_cli.inference.solvers import Curvature, Search
+from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.storage.memory import InMemory
 from selfcal_cli.storage.partitions import Partitioned
@@ -29,6 +31,7 @@ MAX_ITERATIONS = {"newton": 100, "alternating": 100_000}
 MAX_ROUNDS = 40  # the last one's fit stands if a row flips in and out
 PATIENCE = 10  # times the iterations: a term that is far too poor trades slowly with the surface
 LARGE_ROWS, LARGE_PARAMETERS = 100_000, 500  # from which a normal matrix is worth saving
+HUGE_PARAMETERS = 5_000
 
 
 def fit(
@@ -67,7 +70,7 @@ class _Fitting:
     def _run(self) -> tuple[Search, bool]:
         options = self.problem.options
         self._require_rows()
-        self._search = search = Search(self.problem)
+        self._search = search = Search(self.problem, self._start())
         error_at_start = search.curvature.response_error if options.zero_points else 0.0
         if self.problem.layout.nonlinear:
             self._find_what_is_measurable(search)
@@ -77,6 +80,22 @@ class _Fitting:
         converged = converged and self._converge(search)
         self._require_response(search, error_at_start, converged=converged)
         return search, converged
+
+    def _start(self) -> Floats:
+        """Fine cells can all but cancel the surface. From a flat response the solver then creeps
+        along a curved valley, and each new normal matrix is costly.
+        """
+        problem = self.problem
+        start = np.zeros(problem.layout.size)
+        if problem.layout.dense > HUGE_PARAMETERS:
+            plain = fit(problem.parts, replace(problem.options, terms=()))
+            places = {
+                term.name: plain.problem.layout.place(term) for term in plain.problem.layout.terms
+            }
+            for term in problem.layout.terms:
+                if plain.minimum and term not in problem.options.terms:
+                    start[problem.layout.place(term)] = plain.parameters[places[term.name]]
+        return start
 
     def _find_what_is_measurable(self, search: Search) -> None:
         """That depends on how much the throughputs differ, which one step tells well enough."""

@@ -95,17 +95,16 @@ class Normal:
     # the time of `scan_rate`.
     only_block: BlockDerivatives | None = None
 
-    def __add__(self, other: "Normal") -> "Normal":
-        """Two partitions' shares together."""
-        total = Normal(
-            self.matrix + other.matrix,
-            self.gram + other.gram,
-            self.level + other.level,
-            self.weight + other.weight,
-        )
+    def __iadd__(self, other: "Normal") -> "Normal":
+        """Add another partition's share, in place: the matrices may be most of the memory."""
+        self.matrix += other.matrix
+        self.gram += other.gram
+        self.level += other.level
+        self.weight += other.weight
         if self.zero_points and other.zero_points:
-            total.zero_points = self.zero_points + other.zero_points
-        return total
+            self.zero_points += other.zero_points
+        self.only_block = None
+        return self
 
 
 def summed_by_source(j: Matrix, direction: Floats, bounds: Ints) -> Matrix:

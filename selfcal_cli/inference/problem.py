@@ -6,9 +6,8 @@ normal matrix are sums over partitions of whole sources, wherever those are.
 """
 
 import math
-import operator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -122,7 +121,12 @@ class Problem:
 
     def normal(self, point: Point) -> Normal:
         arguments = (point.weighting, point.predictions, self.layout, self._formed_visits)
-        return reduce(operator.add, self.parts.map(_normal, *arguments))
+        shares = self.parts.map(_normal, *arguments)
+        total = next(shares)
+        for share in shares:
+            total += share
+            del share  # before the next is made
+        return total
 
     def drift(self, point: Point, origin: Point) -> float:
         """The relative rms change of the weighted throughput between two points."""

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from selfcal_cli.inference import overlap
 from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR, Inverse, System
 from selfcal_cli.inference.factors import UnconstrainedError
@@ -15,6 +13,7 @@ MAX_DRIFT = 1e-3  # of the model, rms, before the normal matrix is built anew
 ROUGH_GAIN, ROUGH_SHARE = 1.0, 1e-5  # what a rough minimum may leave of chi2, or of its value
 ROUGH_RATE = 0.4  # a step that leaves more than this share of the gain needs a new normal matrix
 HALVINGS = 30
+MOST_REUSES = 15  # of one normal matrix
 ROUNDING = 1e-12  # of chi2: no tolerance can be finer
 OUT_OF_REACH = 0.1  # of chi2: what may be left where no step lowers it
 NOT_WORTH_A_STEP = 0.1  # of the tolerance
@@ -58,10 +57,9 @@ def system_at(problem: Problem, point: Point) -> System:
 class Search:
     """Where the search for the minimum stands. The curvature may be that of an earlier point."""
 
-    def __init__(self, problem: Problem) -> None:
-        """Start from a flat response."""
+    def __init__(self, problem: Problem, start: Floats) -> None:
         self.problem, self.iterations = problem, 0
-        self.point = problem.at(np.zeros(problem.layout.size))
+        self.point = problem.at(start)
         system = system_at(problem, self.point)
         overlap.resolve(system)
         self.curvature = Curvature.of(problem, self.point, system)
@@ -134,7 +132,9 @@ def newton(search: Search, limit: int) -> bool:
         if iteration == 1 and not stalled and not problem.priors.share_polynomials:
             step = search.next_step()
             continue
-        if problem.drift(search.point, search.curvature.point) > most_drift:
+        # Along a valley between the surface and a term, the matrix ages while the model stays.
+        is_old = iteration % MOST_REUSES == 0
+        if is_old or problem.drift(search.point, search.curvature.point) > most_drift:
             search.renew_curvature()
         step = search.next_step()
         enough = tolerance if stalled else NOT_WORTH_A_STEP * tolerance
