@@ -20,6 +20,7 @@ from selfcal_cli.checks.refining import Step, refined
 from selfcal_cli.columns.roles import UNCERTAINTIES, measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.inference.fitting import fit
+from selfcal_cli.inference.memory import require_memory
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model import labels
@@ -223,6 +224,7 @@ def _group_fit(
 
 def _check(catalogue: Catalogue, scenario: Scenario, options: FitOptions) -> None:
     section = scenario.fit
+    require_memory(options.dense_layout.dense, checks=section.checks)
     has_errors = any(role in catalogue.mapping for role in UNCERTAINTIES)
     if section.weights == "model" and not (
         has_errors and measurement(catalogue.mapping) == "counts"

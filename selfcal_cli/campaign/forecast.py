@@ -19,6 +19,7 @@ from selfcal_cli.inference.elimination import formed_visits
 from selfcal_cli.inference.factors import SINGULAR_INFLATION, UnconstrainedError
 from selfcal_cli.inference.floor import NEEDED
 from selfcal_cli.inference.measurable import Levers, lever_sums, settle_common_levels
+from selfcal_cli.inference.memory import require_memory
 from selfcal_cli.inference.normal import Linearisation, NonLinear, normal, term_derivative
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import Priors
@@ -107,6 +108,7 @@ class Forecaster:
         self._system: System | None = None
         self._solvable = 0  # how many parameters, in `_order`, the survey determines
         layout, priors = self._layout, Priors(self._layout)
+        require_memory(layout.dense)
         try:
             visits = formed_visits(layout.size - layout.dense, repeated_sources(self._data))
             system = System.of(normal(self._data, layout, self._about, visits), layout, priors)

@@ -13,6 +13,7 @@ import numpy as np
 
 from selfcal_cli.inference.elimination import formed_visits
 from selfcal_cli.inference.layout import Layout
+from selfcal_cli.inference.memory import require_memory
 from selfcal_cli.inference.normal import Linearisation, NonLinear, Normal, normal
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import Priors
@@ -94,6 +95,7 @@ class Problem:
     def __init__(self, parts: Partitioned[Observations], options: FitOptions) -> None:
         self.parts, self.options = parts, options
         self.layout = options.dense_layout
+        require_memory(self.layout.dense)
         self.groups: Ints = np.empty(0, int)  # those that have a zero point
         self._formed_visits = np.inf
         if options.zero_points:
