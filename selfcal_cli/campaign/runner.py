@@ -9,6 +9,7 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.execution import output
 from selfcal_cli.execution.output import Target
 from selfcal_cli.execution.progress import progress, say
+from selfcal_cli.inference.memory import require_memory
 from selfcal_cli.results.parts import Parts
 from selfcal_cli.workers.choice import Workers
 
@@ -76,6 +77,9 @@ class Run:
             self._tell(f"resuming: {total - left} / {total} realizations are already done")
         if not missing:
             return
+        if not workers.dask:  # its workers check their own
+            analyses = (each for index in missing for each in self.chunks[index].analyses)
+            require_memory(max(a.options.dense_layout.dense if a.options else 0 for a in analyses))
         work = sum(chunks.cost(self.chunks[index]) for index in missing)
         tasks = ((index, self.ensemble.loaded(self.chunks[index])) for index in missing)
         with (

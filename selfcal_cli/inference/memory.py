@@ -7,7 +7,7 @@ import psutil
 
 from selfcal_cli.errors import InputError
 
-MATRICES, MATRICES_WITH_CHECKS = 4.1, 6.1  # at the peak, as measured with 14,500 parameters
+MATRICES, MATRICES_WITH_CHECKS = 4.1, 6.3  # at the peak, as measured with 14,500 parameters
 SMALL_BYTES = 200_000_000  # any machine has that
 CGROUPS = Path("/sys/fs/cgroup")
 

@@ -11,7 +11,7 @@ from selfcal_cli.inference import fitting, memory
 def test_a_fit_beyond_the_memory_is_refused_with_its_size(gigabytes, has_way_out, monkeypatch):
     monkeypatch.setattr(memory, "usable_bytes", lambda: gigabytes * 1e9)
     said = refusal("fit", save(stars()), settings=["fit.terms.fine={cells: [120, 120]}"])
-    assert "14,427 parameters need about 10.2 GB" in said
+    assert "14,427 parameters need about 10.5 GB" in said
     assert ("fit.checks: false" in said) == has_way_out
 
 
