@@ -69,8 +69,8 @@ def _unseen(fits: Sequence[Fit]) -> Rows | None:
         unit, sample = min(usable, key=lambda each: each.by != SOURCE), Sample(result)
         data, count = sample.data, result.options.jackknife_groups
         group = dealt(data, unit.by, count)
-        ranges, steps = sample.all_derivatives, unit.steps
-        assert steps is not None
+        assert result.minimum
+        ranges, steps = sample.all_derivatives, unit.whole_steps(result.minimum.curvature.system)
         change = Groups(group, count, sample.direction, data.visits).model_change(ranges, steps)
         source = sources + data.source
         rows = {

@@ -46,12 +46,15 @@ class System:
         size = self.layout.dense
         return np.asarray(descent[:size] - self.elimination.following.T @ descent[size:])
 
-    def solve(self, inverse: "Inverse", descent: Floats) -> Floats:
-        """The step of all the parameters, for one gradient or for columns of them."""
+    def solve(self, inverse: "Inverse", descent: Floats, *, own_steps: bool = True) -> Floats:
+        """The step of all the parameters, for one gradient or for columns of them.
+
+        Without `own_steps`, the zero points only follow the others.
+        """
         step = inverse.times(self.reduced(descent))
         if not self.elimination:
             return step
-        alone = self.elimination.solve(descent[len(step) :])
+        alone = self.elimination.solve(descent[len(step) :]) if own_steps else 0.0
         return np.concatenate([step, alone - self.elimination.following @ step])
 
     def size_priors(

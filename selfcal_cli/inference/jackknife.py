@@ -6,11 +6,12 @@ independent rows would, the share 1 - 1 / R^2 of J is added to the formal covari
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
+from selfcal_cli.inference.covariance import System
 from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.leave_out import (
     NOTHING_LEFT,
@@ -44,6 +45,14 @@ class UnitErrors:
     draws: Floats | None = None  # [parameters, groups]: D D' is to be added to the covariance
     rate_scatter: float = 0.0  # the fractional scatter of the rows that the rates' errors lack
     steps: Floats | None = None  # [parameters, all groups]: to the solution without each
+    unsolved: Floats | None = None  # h, if the zero points' steps still lack their Z^-1 h
+
+    def whole_steps(self, system: System) -> Floats:
+        assert self.steps is not None
+        if self.unsolved is None or not system.elimination:
+            return self.steps
+        own = system.elimination.solve(self.unsolved)
+        return self.steps + np.pad(own, ((system.layout.dense, 0), (0, 0)))
 
 
 def jackknife(
@@ -114,16 +123,22 @@ class _Jackknife:
         emptied = np.hstack([sums.emptied for sums in self._sums])
         # A parameter without rows has no part in the equations that are left, and stays put.
         target = -np.hstack([sums.gradients for sums in self._sums]) * ~emptied
-        first_steps = self._solve_whole(target)
+        # A check needs only the response's steps, and the zero points' own cost a tenth of a job.
+        postpones = first_order and bool(self._layout.in_response.any())
+        first_steps = self._system.solve(self._curvature.inverse, target, own_steps=not postpones)
+        left = 1 - np.minimum(leverage, FREEING_LEVERAGE)
         if first_order:
-            frees = leverage > FREEING_LEVERAGE
-            steps = first_steps / (1 - np.minimum(leverage, FREEING_LEVERAGE))
+            frees, steps = leverage > FREEING_LEVERAGE, first_steps / left
         else:
             frees = self._frees_a_mode(np.asarray(emptied.any(axis=1)))
             equations = LeftOutEquations(self._solve_whole, self._products)
             steps = equations.solve(target * ~frees, TOLERANCE)
         by_unit = (np.split(a, len(self._units), axis=-1) for a in (first_steps, steps, frees))
-        return list(map(self._of_unit, self._units, self._sums, *by_unit))
+        found = list(map(self._of_unit, self._units, self._sums, *by_unit))
+        if not postpones:
+            return found
+        unsolved = np.split(target[self._layout.dense :] * ~frees / left, len(found), axis=-1)
+        return [replace(unit, unsolved=own) for unit, own in zip(found, unsolved, strict=True)]
 
     def _solve_whole(self, target: Floats) -> Floats:
         return self._system.solve(self._curvature.inverse, target)

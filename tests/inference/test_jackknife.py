@@ -12,6 +12,7 @@ from mosaic import SHARED_NOISE, Mosaic, clouds, failed, pixel_flat
 from numpy.testing import assert_allclose
 
 import selfcal_cli
+from selfcal_cli.inference import outcome
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.model import observations
 from selfcal_cli.model.units import dealt
@@ -189,3 +190,15 @@ def test_a_forecast_follows_the_noise():
     )
     assert drawn[1] > 2 * drawn[0]
     assert forecast == pytest.approx(drawn, rel=0.15)
+
+
+def test_a_large_tables_check_postpones_the_zero_points_steps_and_loses_nothing(monkeypatch):
+    setup = cell("clouds", "sky.sources_per_field=200", "fit.error_floor=0.005")
+    data = simulate(setup.design, 0).observations
+    exact = fit(data, setup.options).unit_errors[0].steps[-40:]
+    monkeypatch.setattr(outcome, "MANY_ROWS", 0)
+    result = fit(data, replace(setup.options, jackknife=False))
+    unit = result.unit_errors[0]
+    steps = unit.whole_steps(result.minimum.curvature.system)[-40:]
+    assert np.linalg.norm(steps - exact) < 0.2 * np.linalg.norm(exact)
+    assert np.linalg.norm(unit.steps[-40:] - exact) > 0.4 * np.linalg.norm(exact)
