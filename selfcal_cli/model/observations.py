@@ -10,7 +10,7 @@ import numpy as np
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, taken
 from selfcal_cli.model.terms import GROUP, Places, Term, TermColumns
 
-BLOCK = 5_000  # observations
+BLOCK = 10_000  # observations
 SMALL_TABLE = 200_000  # rows
 MOST_CACHED = 8_000_000  # values of one term's functions, over a small table
 
