@@ -1,8 +1,9 @@
 """Calibrating users' tables with a fit, piece by piece."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -14,9 +15,10 @@ from selfcal_cli.columns.definitions import with_definitions
 from selfcal_cli.columns.for_apply import mapping_for_apply, possible_definitions
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
+from selfcal_cli.columns.reshaping import reshaped, restored
 from selfcal_cli.columns.roles import is_known
 from selfcal_cli.errors import InputError, listing
-from selfcal_cli.formats import readers, writers
+from selfcal_cli.formats import folders, readers, writers
 from selfcal_cli.formats.output import Added
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.formats.writers import Target
@@ -33,25 +35,37 @@ class Applied(Remarks):
     counts: dict[Path, tuple[int, int]] = field(default_factory=dict)
 
 
-def targets_of(tables: Sequence[Path], output: Path | None) -> dict[Path, Target]:
+def targets_of(given: Sequence[Path], output: Path | None) -> dict[Path, Target]:
     """Decide where each table goes: to the one file that is named, or into a folder."""
-    if len(tables) == 1:
+    tables = folders.tables_in(given)
+    has_folder = any(path.is_dir() for path in given)
+    if len(tables) == 1 and (not has_folder or output is None or _is_no_folder(output, given)):
         (table,) = tables
         output = output or Path(f"{Path(table.name.removesuffix('.gz')).stem}-calibrated.csv")
         if not output.is_dir() and (output.exists() or "." in output.name):
             return {table: writers.target_named(output, table)}
-    elif output is None or _is_no_folder(output):
+    elif output is None or _is_no_folder(output, given):
         raise InputError("several tables go into a folder; name one, as in -o calibrated")
-    targets = {table: writers.target_in_folder(output, table) for table in tables}
+    places = [Path(table.name) for table in tables]
+    if has_folder or len(set(places)) < len(places):  # then their folders tell them apart
+        above = [os.path.abspath(path if path.is_dir() else path.parent) for path in given]
+        root = os.path.commonpath(above)
+        places = [Path(os.path.relpath(table, root)) for table in tables]
+    targets = {
+        table: writers.target_in_folder(output / place, table)
+        for table, place in zip(tables, places, strict=True)
+    }
     if len({target.path for target in targets.values()}) < len(tables):
-        raise InputError(
-            f"{output}: two of the tables have one name; calibrate them into different folders"
-        )
+        raise InputError(f"{output}: two of the tables would get one name in it; name each once")
     return targets
 
 
-def _is_no_folder(path: Path) -> bool:
-    return not path.is_dir() and (path.exists() or path.suffix.lower() in writers.SUFFIXES)
+def _is_no_folder(path: Path, given: Sequence[Path]) -> bool:
+    """A table's suffix asks for a file, unless the input is a folder such as stars.parquet."""
+    if path.exists():
+        return not path.is_dir()
+    suffixes = {other.suffix for other in given if other.is_dir()}
+    return path.suffix.lower() in writers.SUFFIXES and path.suffix not in suffixes
 
 
 def apply_fit(
@@ -121,15 +135,18 @@ def _corrected(
     remarks: Remarks,
 ) -> Iterator[tuple[RawTable, Added]]:
     """Pair each piece with its new columns. Each table of a file gets a mapping of its own."""
+    shape = replace(options, columns=fitted.roles | options.columns)
     for piece in pieces:
-        remarks.warnings += piece.warnings
+        long = reshaped(piece, shape)
+        remarks.warnings += long.warnings
         if piece.is_first_piece:
-            define = possible_definitions(piece, options.define, remarks)
-        table = with_definitions(piece, define, fitted.units)
+            define = possible_definitions(long, options.define, remarks)
+        table = with_definitions(long, define, fitted.units)
         if piece.is_first_piece:
             mapping = mapping_for_apply(table, options, fitted, remarks)
-        added = corrections.columns_for(table, mapping)
-        if clash := [name for name in piece.columns if name.lower() in added]:
+        added = restored(corrections.columns_for(table, mapping), long)
+        new_names = {name.lower() for name in added}
+        if clash := [name for name in piece.columns if name.lower() in new_names]:
             raise InputError(
                 f"{piece.origin.file}: already has the column(s) {listing(clash)}; rename them, "
                 "or use the original table"

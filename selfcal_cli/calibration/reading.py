@@ -11,6 +11,7 @@ from selfcal_cli.catalogue.chunks import Chunk
 from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
+from selfcal_cli.columns.reshaping import reshaped
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import readers
 from selfcal_cli.model.units import SOURCE
@@ -82,7 +83,8 @@ class Input:
         self, options: ReadOptions, remarks: Remarks
     ) -> tuple[ColumnMapping, list[Chunk]]:
         pieces = list(readers.from_memory(self.table, "the table").in_pieces())
-        first = mapping_for_fit(pieces[0], options, None, Remarks(), file_is_exposure=False)
+        table = reshaped(pieces[0], options)
+        first = mapping_for_fit(table, options, None, Remarks(), file_is_exposure=False)
         mapped = load.load_pieces(pieces, None, options, first, remarks)
         return first, chunks.store_chunks(mapped, self.backend.store)
 
@@ -91,6 +93,8 @@ def describe_input(writer: Writer, catalogue: Catalogue) -> None:
     """Record how the tables were read, so that `apply` can read others likewise."""
     writer.describe(columns=catalogue.mapping, frame=catalogue.frame.to_plain())
     writer.put("detectors", detector_table(catalogue.frame))
+    if catalogue.frames is not None:
+        writer.put("frames", catalogue.frames)
 
 
 def read_options_of(scenario: Scenario) -> ReadOptions:

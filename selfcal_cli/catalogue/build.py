@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from selfcal_cli.catalogue import check_values, place
+from selfcal_cli.catalogue import check_values, exposures, place
 from selfcal_cli.catalogue.check_ids import CheckedIds, check_ids
 from selfcal_cli.catalogue.chunks import (
     ESSENTIAL,
@@ -19,6 +19,7 @@ from selfcal_cli.catalogue.chunks import (
     link_chunks,
     row_starts,
     stack_common_columns,
+    with_exposure_names,
 )
 from selfcal_cli.catalogue.labels import Labels
 from selfcal_cli.catalogue.partition import Partition, label_key
@@ -46,6 +47,7 @@ class Catalogue:
     detectors_by_label: bool  # whether a column, and not the position, tells a row's detector
     mapping: dict[str, Any]  # the first table's, as a result file keeps it
     names: dict[str, Array]  # for each column of labels, what its codes stand for
+    frames: Array | None  # the tables that are exposures, if the fit has a use for their names
     chunks: list[Chunk]
     parts: Partitioned[Partition]
     reasons: Ints  # how many rows have each reason
@@ -100,7 +102,9 @@ def build_catalogue(
     """Take the chunks, as they were read, through the remaining steps."""
     file = first.origin.file
     _check_some_are_usable(chunks, file)
-    chunks, names = link_chunks(chunks)
+    frames = [piece for chunk in chunks for piece in chunk.frames]
+    exposure_names, about_names = exposures.exposure_names(frames)
+    chunks, names = link_chunks([with_exposure_names(chunk, exposure_names) for chunk in chunks])
     if options.match_radius:
         from selfcal_cli.catalogue.match import match_sources  # scipy.spatial is slow to import
 
@@ -125,15 +129,17 @@ def build_catalogue(
     if not frame.placed:
         placed = place.place(frame, sample["x"], sample["y"], detectors)
         notes += check_values.overlapping_detectors(*placed)
-    warnings = remarks.warnings + check_values.pooled_filters(chunks, options)
+    warnings = remarks.warnings + about_names + check_values.pooled_filters(chunks, options)
     if "time" not in options.columns:
         warnings += check_values.times_like_dates(sample["time"])
+    records_frames = frames and "exposure" in options.labels
     return Catalogue(
         backend=backend,
         frame=frame,
         detectors_by_label=by_label,
         mapping=first.as_stored(),
         names=names,
+        frames=exposures.frame_table(frames, exposure_names) if records_frames else None,
         chunks=chunks,
         parts=parts,
         reasons=reasons,

@@ -5,6 +5,7 @@ within an exposure. A few such ids are marks for unmatched rows, and their rows 
 many are, the column is at fault.
 """
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,10 +14,12 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute
 
+from selfcal_cli.catalogue import check_rates, check_values
 from selfcal_cli.catalogue.chunks import Chunk
 from selfcal_cli.catalogue.partition import Partition, label_key
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions
+from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, Rows
@@ -29,7 +32,8 @@ POINTING_SHARE = 0.05  # if so few of the rows differ in position, those may be 
 CROWDED_SHARE = 0.25  # an id is crowded if so many of its rows repeat it within an exposure
 CROWDED_ROWS = 3  # and if those are at least so many
 MANY_SHARE = 0.3  # the column is at fault if so many of its repeated ids are
-UNRELATED_SHARE = 0.5  # with so much of the variance of ln(rate) within ids, they name no sources
+# A spreadsheet keeps 15 digits of a number, and shows 6 of one that has 12 or more.
+_ROUNDED = re.compile(r"-?(\d{15}0{2,}|\d{6}0{6,})")
 SHOWN_IDS = 5
 _MATCH = "identify the sources by position with table.match_radius (arcsec), which needs ra and dec"
 
@@ -46,7 +50,6 @@ class _Findings:
     """What one partition shows."""
 
     counts: Counter[str]
-    squares: Floats  # of ln(rate): the sum of squares within ids, and that expected of strangers
     faulty_ids: dict[str, list[str]]  # a few that are scattered, and a few that are crowded
     faulty_rows: dict[str, Ints]  # the rows of all such ids
 
@@ -63,12 +66,20 @@ def check_ids(
     has_id_column = isinstance(column, str)
     findings = list(parts.map(_examine, _far_apart(sample) if has_id_column else None))
     counts = sum((each.counts for each in findings), Counter())
+    if check_rates.are_constant(counts):
+        kind = str(measurement(mapping.roles))
+        raise InputError(
+            f"{mapping.origin.file}: '{mapping.roles[kind]}' is the same in every row of a source, "
+            "as a catalogue's value would be, and so says nothing of the response; map what was "
+            "measured in each exposure to table.columns.counts, rate or magnitude"
+        )
     warnings = []
     faults = []  # the kinds of id whose rows are left out
     if isinstance(column, str):
         guessed = "source" not in options.columns
         about = f"{mapping.origin.file}: the ids in '{column}'"
-        _refuse_false_ids(about, counts, findings, chunks, guessed=guessed)
+        pooled = bool(check_values.pooled_filters(chunks, options))
+        _refuse_false_ids(about, counts, chunks, guessed=guessed, pooled=pooled)
         if counts["sources"] == 1 and guessed and column.lower() != "source":
             warnings.append(
                 f"every row has the same id in '{column}', so all are taken to be of one source; "
@@ -94,21 +105,23 @@ def check_ids(
 
 
 def _refuse_false_ids(
-    about: str,
-    counts: Counter[str],
-    findings: list[_Findings],
-    chunks: Sequence[Chunk],
-    *,
-    guessed: bool,
+    about: str, counts: Counter[str], chunks: Sequence[Chunk], *, guessed: bool, pooled: bool
 ) -> None:
+    """`pooled` says that several filters are, in which a source's rows need not agree."""
+    if 2 * counts["rounded"] > counts["suspect"]:
+        raise InputError(
+            f"{about} seem to have been rounded, as a spreadsheet does to long numbers: "
+            f"{counts['rounded']:,} that end in zeros are shared by several sources; save the "
+            f"original ids as text, or {_MATCH}"
+        )
     if counts["scattered"] > MANY_SHARE * counts["repeated"]:
         raise InputError(
             f"{about} do not name sources: the rows of {counts['scattered']:,} of them lie far "
             f"apart on the sky, as when each frame has its own numbers; {_MATCH}. If those are "
             "not the sources' positions, set table.columns.ra: null"
         )
-    within, of_strangers = np.sum([each.squares for each in findings], axis=0)
-    if _only_count_rows(chunks) and (guessed or within > UNRELATED_SHARE * of_strangers):
+    unrelated = check_rates.are_unrelated(counts)
+    if _only_count_rows(chunks) and (guessed or unrelated):
         raise InputError(
             f"{about} only count the rows of each list, and so do not name sources; map a "
             f"column of shared ids, or {_MATCH}"
@@ -117,6 +130,13 @@ def _refuse_false_ids(
         raise InputError(
             f"{about} are all the same, also within one exposure; map the column that tells "
             f"the sources apart, or {_MATCH}"
+        )
+    if unrelated and not pooled:
+        raise InputError(
+            f"{about} do not name sources: the rows of one id differ in brightness as those of "
+            f"different ids do, as when each frame has its own numbers; map a column of shared "
+            f"ids, or {_MATCH}. If the ids are right, map the time and the exposure, or set "
+            "fit.rates_per for spectra"
         )
 
 
@@ -173,7 +193,10 @@ def _examine(part: Partition, far_apart: float | None) -> _Findings:
         "crowded": (repeats >= CROWDED_ROWS) & (repeats >= CROWDED_SHARE * visits),
         "scattered": _are_scattered(rows, visits, far_apart),
     }
+    suspect = labels.texts(part.ids[(repeats > 0) | faulty["scattered"]])
     counts = {
+        "suspect": len(suspect),
+        "rounded": sum(bool(_ROUNDED.fullmatch(text)) for text in suspect),
         "sources": len(visits),
         "repeated": np.sum(visits > 1),
         "crowded": faulty["crowded"].sum(),
@@ -182,9 +205,11 @@ def _examine(part: Partition, far_apart: float | None) -> _Findings:
         "repeats": repeats.sum(),
         "repeats of crowded": repeats[faulty["crowded"]].sum(),
     }
+    # A mark for unmatched rows joins strangers, and says nothing of the other ids.
+    is_mark = faulty["crowded"] & (faulty["crowded"].sum() <= MANY_SHARE * counts["repeated"])
+    counts |= check_rates.compare_pairs(rows, visits, ~is_mark)
     return _Findings(
         counts=Counter({name: int(count) for name, count in counts.items()}),
-        squares=_sums_of_squares(rows, visits),
         faulty_ids={k: labels.texts(part.ids[ids][: SHOWN_IDS + 1]) for k, ids in faulty.items()},
         faulty_rows={k: rows["row"][ids[source]] for k, ids in faulty.items()},
     )
@@ -199,19 +224,6 @@ def _are_scattered(rows: Rows, visits: Ints, far_apart: float | None) -> Bools:
     is_jump = (steps > far_apart) & (source[1:] == source[:-1])
     jumps = np.bincount(source[1:][is_jump], minlength=len(visits))
     return 2 * jumps > np.maximum(visits - 1, 0)
-
-
-def _sums_of_squares(rows: Rows, visits: Ints) -> Floats:
-    """Sum the squares of ln(rate) about each id's mean, and say what unrelated rows would give."""
-    kept = (rows["counts"] > 0) & (visits[rows["source"]] > 1)
-    source = rows["source"][kept]
-    values = np.log(rows["counts"][kept] / rows["time"][kept])
-    if not len(values):
-        return np.zeros(2)
-    number = np.bincount(source)
-    means = np.bincount(source, values) / np.maximum(number, 1)
-    freedom = len(values) - np.count_nonzero(number)
-    return np.array([((values - means[source]) ** 2).sum(), values.var() * freedom])
 
 
 def _repeats_earlier_row(*columns: Array) -> Bools:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from selfcal_cli.catalogue.exposures import FramePiece
 from selfcal_cli.catalogue.labels import Labels, concatenate_ids
 from selfcal_cli.catalogue.load import MappedRows, load_file
 from selfcal_cli.catalogue.partition import label_key
@@ -13,6 +14,7 @@ from selfcal_cli.catalogue.reasons import REASONS
 from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
+from selfcal_cli.formats import cells
 from selfcal_cli.model.arrays import Array, Ints, Rows, stacked_rows, taken
 from selfcal_cli.storage.partitions import Store, Stored
 
@@ -24,7 +26,7 @@ MOST_UNUSED = 200  # so many columns without a role are kept for the checks
 MOST_FILTERS = 50  # a column with as many values is not one of filters
 ESSENTIAL = ("x", "y", "counts", "time", "variance")
 
-Batch = list[tuple[Path, str | None]]  # files, each with the exposure that it stands for
+Batch = list[tuple[Path, str | None]]  # files, each with a name that tells it from the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Chunk:
     with_numbers: set[str]  # the ESSENTIAL columns in which any row has a number
     filters: dict[str, Array]  # the values of the unused columns that name a filter
     id_runs: list[range] | None  # the ids, if they count up one by one for long stretches
+    frames: list[FramePiece]  # the pieces whose exposures are yet to be named
 
     # These depend on the other chunks too, and are set when all have been read.
     start: int = 0  # the index of its first row in the whole table
@@ -61,7 +64,7 @@ class Chunk:
 
 
 def batches(paths: Sequence[Path]) -> list[Batch]:
-    """Group the files for the workers. Each of several files also gets a name as an exposure."""
+    """Group the files for the workers. Each of several files also gets a name of its own."""
     if len(paths) == 1:
         return [[(paths[0], None)]]
     names = [path.name for path in paths]
@@ -83,9 +86,7 @@ def read_batch(
 ) -> tuple[list[Chunk], Remarks]:
     remarks = Remarks()
     pieces = (
-        piece
-        for path, exposure in batch
-        for piece in load_file(path, exposure, options, first, remarks)
+        piece for path, name in batch for piece in load_file(path, name, options, first, remarks)
     )
     chunks = store_chunks(pieces, store)
     remarks.drop_repeats()
@@ -106,6 +107,17 @@ def store_chunks(pieces: Iterable[MappedRows], store: Store) -> list[Chunk]:
     if waiting:
         chunks.append(_chunk(waiting, store))
     return chunks
+
+
+def with_exposure_names(chunk: Chunk, names: dict[str, str]) -> Chunk:
+    """Put the exposures' names in place of the keys of the chunk's frames."""
+    if not any(frame.keyword for frame in chunk.frames):
+        return chunk
+    keys = chunk.names["exposure"].tolist()
+    spelled = {frame.key.encode(): names[frame.key].encode() for frame in chunk.frames}
+    texts = np.array([spelled.get(key, key) for key in keys])
+    integers = cells.exact_integers(cells.from_array(texts))
+    return replace(chunk, names=chunk.names | {"exposure": texts if integers is None else integers})
 
 
 def link_chunks(chunks: Sequence[Chunk]) -> tuple[list[Chunk], dict[str, Array]]:
@@ -168,7 +180,7 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
         rows["source"] = concatenate_ids([piece.rows["source"] for piece in pieces])
     names = {}
     for name in pieces[0].labels:
-        labels = Labels.of([piece.labels[name] for piece in pieces])
+        labels = Labels.of([_labels_of(piece, name) for piece in pieces])
         names[name] = labels.names
         rows[label_key(name)] = labels.codes
     unused = stack_common_columns([piece.unused for piece in pieces])
@@ -188,7 +200,14 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
             if BANDS.search(name)
         },
         id_runs=_id_runs(rows["source"]) if "source" in rows else None,
+        frames=[piece.frame for piece in pieces if piece.frame],
     )
+
+
+def _labels_of(piece: MappedRows, name: str) -> Array:
+    if name == "exposure" and piece.frame and piece.frame.keyword:
+        return np.full(len(piece.labels[name]), piece.frame.key.encode())
+    return piece.labels[name]
 
 
 def _sample_index(usable: Ints, detector: Ints | None) -> Ints:

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from pyarrow import compute
 
+from selfcal_cli.catalogue.exposures import FramePiece
 from selfcal_cli.catalogue.partition import number_key
 from selfcal_cli.catalogue.reasons import CODE
 from selfcal_cli.columns import definitions, header, measurements
 from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
-from selfcal_cli.columns.roles import REFERENCES, SKY, is_known, named_like
+from selfcal_cli.columns.reshaping import reshaped
+from selfcal_cli.columns.roles import REFERENCES, SKY, is_file_name, is_known, named_like
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import cells, readers
 from selfcal_cli.formats.column import Column
@@ -36,6 +38,7 @@ class MappedRows(NamedTuple):
     rows: Rows
     labels: Rows  # exposure, detector and the columns that the fit groups by
     unused: Rows  # the columns without a role: floats with NaN for none, or bytes
+    frame: FramePiece | None = None  # if its file or its header, and no column, names the exposure
 
 
 def first_mapping(paths: Sequence[Path], options: ReadOptions) -> ColumnMapping:
@@ -43,19 +46,20 @@ def first_mapping(paths: Sequence[Path], options: ReadOptions) -> ColumnMapping:
     for path in paths:
         with closing(_read(path, options)) as pieces:
             for piece in pieces:
-                several = len(paths) > 1
-                return mapping_for_fit(piece, options, None, Remarks(), file_is_exposure=several)
+                several = len(paths) > 1 and not is_file_name(options.columns.get("source"))
+                table = reshaped(piece, options)
+                return mapping_for_fit(table, options, None, Remarks(), file_is_exposure=several)
     if len(paths) == 1:
         raise readers.empty_table_error(str(paths[0]))
     raise InputError(f"all {len(paths):,} tables are empty; they need a row for each observation")
 
 
 def load_file(
-    path: Path, exposure: str | None, options: ReadOptions, first: ColumnMapping, remarks: Remarks
+    path: Path, name: str | None, options: ReadOptions, first: ColumnMapping, remarks: Remarks
 ) -> Iterator[MappedRows]:
-    """Read a file's rows, in order. `exposure` names the exposure if nothing in the file does."""
+    """Read a file's rows, in order. `name` tells it from the other files, if there are any."""
     is_empty = True
-    for mapped in load_pieces(_read(path, options), exposure, options, first, remarks):
+    for mapped in load_pieces(_read(path, options), name, options, first, remarks):
         is_empty = False
         yield mapped
     if is_empty:
@@ -64,21 +68,34 @@ def load_file(
 
 def load_pieces(
     pieces: Iterable[RawTable],
-    exposure: str | None,
+    file_name: str | None,
     options: ReadOptions,
     first: ColumnMapping,
     remarks: Remarks,
 ) -> Iterator[MappedRows]:
     """Read the pieces of one or more tables. Each table gets a mapping of its own."""
-    for piece in pieces:
+    file_is_exposure = bool(file_name) and not is_file_name(options.columns.get("source"))
+    given = options.columns.get("exposure")
+    for raw in pieces:
+        piece = reshaped(raw, options, file_name)
         remarks.warnings += piece.warnings
         if piece.is_first_piece:
             mapping = mapping_for_fit(
-                piece, options, first, remarks, file_is_exposure=bool(exposure)
+                piece, options, first, remarks, file_is_exposure=file_is_exposure
             )
-            if exposure and "exposure" not in mapping:
-                mapping = replace(mapping, roles=mapping.roles | {"exposure": {"value": exposure}})
-        yield _mapped_rows(piece, mapping, options, first)
+            if file_is_exposure and "exposure" not in mapping:
+                mapping = replace(mapping, roles=mapping.roles | {"exposure": {"value": file_name}})
+        if not len(piece):
+            continue
+        table = definitions.with_definitions(piece, options.define, mapping.units)
+        mapped = _mapped_rows(table, mapping, options, first)
+        if isinstance(mapping.roles.get("exposure"), dict) and (not given or is_file_name(given)):
+            is_fitted = "exposure" in options.labels
+            frame = FramePiece.of(
+                table, mapping, file_name or "", guessed=not given, digests=is_fitted
+            )
+            mapped = mapped._replace(frame=frame)
+        yield mapped
 
 
 def _read(path: Path, options: ReadOptions) -> readers.Pieces:
@@ -86,9 +103,8 @@ def _read(path: Path, options: ReadOptions) -> readers.Pieces:
 
 
 def _mapped_rows(
-    piece: RawTable, mapping: ColumnMapping, options: ReadOptions, first: ColumnMapping
+    table: RawTable, mapping: ColumnMapping, options: ReadOptions, first: ColumnMapping
 ) -> MappedRows:
-    table = definitions.with_definitions(piece, options.define, mapping.units)
     time = measurements.exposure_time(table, mapping)
     with np.errstate(all="ignore"):
         counts, variance, is_sentinel = measurements.as_counts(table, mapping, time)

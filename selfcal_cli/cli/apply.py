@@ -67,8 +67,9 @@ def apply(
 ) -> None:
     """Calibrate a catalogue with a fit, or export its flat field.
 
-    Each TABLE keeps every row and column, and gains response, response_error, calibrated and
-    calibrated_error. It is read with the fit's column mapping; --set table.columns... changes that.
+    Each TABLE, or each table in a folder, keeps every row and column, and gains response,
+    response_error, calibrated and calibrated_error. It is read with the fit's column mapping;
+    --set table.columns... changes that.
     """
     from selfcal_cli.calibration.applying import apply_fit, targets_of
     from selfcal_cli.calibration.corrections import flats_of
@@ -84,7 +85,7 @@ def apply(
         )
     targets = targets_of(tables, output) if tables else {}
     written = [target.path for target in targets.values()]
-    _check_outputs(written, flat, (fit, *tables), force=force)
+    _check_outputs(written, flat, (fit, *targets), force=force)
     if written and not output:
         output = written[0]
     summary, lines = [], []

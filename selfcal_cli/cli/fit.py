@@ -24,8 +24,8 @@ def fit(**given: Any) -> None:
     """Fit your tables, or every survey in a `simulate` file.
 
     A table has a row an observation: source, x, y, counts and variance, and optionally time,
-    exposure and detector. It may be CSV, TSV, ECSV, FITS, HDF5, VOTable or Parquet. Exits 1 if
-    the data do not determine the response.
+    exposure and detector. It may be CSV, TSV, ECSV, FITS, HDF5, VOTable or Parquet, and a folder
+    stands for the tables in it. Exits 1 if the data do not determine the response.
     """
     from selfcal_cli.cli.running import RunOptions
 
@@ -38,7 +38,7 @@ def fit(**given: Any) -> None:
     from selfcal_cli.calibration.table_fit import fit_tables
 
     fit_tables(
-        request.inputs,
+        request.files,
         request.source,
         request.target,
         request.workers,

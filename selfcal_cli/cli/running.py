@@ -1,6 +1,7 @@
 """What the commands that run a scenario share: from their options to a printed result."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import click
@@ -38,6 +39,13 @@ class RunOptions:
     scratch: Path | None = None
     strict: bool = False
 
+    @cached_property
+    def files(self) -> list[Path]:
+        """The inputs, with the tables of each folder in its place."""
+        from selfcal_cli.formats.folders import tables_in
+
+        return tables_in(self.inputs)
+
     @property
     def source(self) -> Source:
         return load(self.scenario, self.settings)
@@ -65,7 +73,7 @@ class RunOptions:
         has_scenario = self.scenario is not None or bool(self.settings)
         if has_scenario and self.source.checked().table.path:
             return True  # it names a table within the file, which may even be a result
-        found = [path for path in self.inputs if store.is_result(path)]
+        found = [path for path in self.files if store.is_result(path)]
         if found and len(self.inputs) > 1:
             raise InputError(f"{found[0]}: is a selfcal result; fit it alone, without other inputs")
         return not found

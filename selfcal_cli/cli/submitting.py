@@ -60,7 +60,7 @@ def _checked_for_one_job(request: RunOptions) -> Source:
         cells.cells(source.with_defaults({"requirement": {}}))
     else:
         cells.refuse_scan(source, request.kind)
-    files = [*request.inputs, *map(Path, files_of(source.document))]
+    files = [*request.files, *map(Path, files_of(source.document))]
     for path in files:
         require_file(path)
     check_output(target.path, [*files, Path(source.origin)])

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from selfcal_cli.columns import definitions, header, lookup, measurements
+from selfcal_cli.columns import angles, definitions, header, lookup, measurements
 from selfcal_cli.columns.agreement import check_same_roles, unit_warnings
 from selfcal_cli.columns.guess import Guess, guess_roles
 from selfcal_cli.columns.mapping import FIXED_UNITS, RATE_UNIT, ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.columns.problems import Problem, unrecognised
+from selfcal_cli.columns.reshaping import Layout
 from selfcal_cli.columns.roles import (
     MEASUREMENTS,
     POISSON,
@@ -20,7 +21,8 @@ from selfcal_cli.columns.roles import (
     measurement,
     named_like,
 )
-from selfcal_cli.errors import InputError
+from selfcal_cli.columns.wide_advice import refuse_if_wide
+from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats import units
 from selfcal_cli.formats.table import RawTable
 
@@ -40,15 +42,18 @@ def mapping_for_fit(
     """
     table = definitions.with_definitions(raw, options.define, first.units if first else {})
     guess = _guess(table, options, file_is_exposure=file_is_exposure)
-    mapping = ColumnMapping(
-        guess.roles(), magnitudes=options.magnitudes, origin=replace(raw.origin, lines=None)
-    )
+    x = guess.found.get("x")
+    if x is None or (isinstance(x, str) and lookup.column(table, x).holds == "vectors"):
+        refuse_if_wide(table, options)
+    origin = replace(raw.origin, lines=None, rows=None)
+    mapping = ColumnMapping(guess.roles(), magnitudes=options.magnitudes, origin=origin)
     _check_poisson(table, mapping)
     mapping = replace(mapping, units=_declared_units(table, raw, mapping, options))
     if options.keep_unused:
         unused = [name for name in table.columns if name not in mapping.roles.values()]
         mapping = replace(mapping, unused={name: table.columns[name].holds for name in unused})
     remarks.warnings += guess.warnings
+    remarks.warnings += header.conflicts(table, mapping.roles)
 
     detector_is_settled = "detector" in mapping or "detector" in options.columns
     if not detector_is_settled and (keyword := header.detector_keyword(table)):
@@ -100,11 +105,12 @@ def _guess(table: RawTable, options: ReadOptions, *, file_is_exposure: bool) -> 
 
 
 def _make_sky_optional(guess: Guess) -> None:
-    """Without matching, ra and dec only help to check the ids: keep them if both are numbers."""
+    """Without matching, ra and dec only help to check the ids: keep a plain pair of angles."""
     guess.problems = [problem for problem in guess.problems if problem.role not in SKY]
     mapping = ColumnMapping(guess.found)
-    contents = [mapping.column(guess.table, role).holds for role in SKY if role in mapping]
-    if contents != ["numbers", "numbers"]:
+    columns = [mapping.column(guess.table, role) for role in SKY if role in mapping]
+    written_alike = len(columns) == 2 and columns[0].holds == columns[1].holds
+    if not (written_alike and all(map(angles.holds_angles, columns))):
         for role in SKY:
             guess.found.pop(role, None)
 
@@ -115,7 +121,10 @@ def _required_roles(found: Roles, options: ReadOptions) -> dict[str, str]:
     if options.match_radius:
         required |= {"ra": "", "dec": ""}
     else:
-        required["source"] = "or {value: NAME} for one star; or set table.match_radius"
+        required["source"] = (
+            "or {value: NAME} for one star; or {header: FILE_NAME} for a file a star; "
+            "or set table.match_radius"
+        )
     if options.per_detector:
         required["detector"] = "or {header: KEYWORD}; table.frame needs it"
     if found.get("variance") == POISSON and "rate" in found:
@@ -183,6 +192,8 @@ def _notes(
     shown = {r: c for r, c in roles.items() if options.match_radius or r not in SKY}
     exposure = ", exposure: the file" if file_is_exposure and "exposure" not in roles else ""
     yield f"columns: {describe(shown)}{exposure}"
+    if isinstance(table.original, Layout) and table.original.labels:
+        yield f"* stands for {listing(table.original.labels)}"
     if "flag" not in roles and "flag" not in options.columns:
         for name in named_like(table.columns, ("flags", "warningflags")):
             if name.lower() not in str(options.select).lower():

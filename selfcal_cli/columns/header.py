@@ -1,11 +1,12 @@
 """What a table's header says of its exposure: the time, the detector, the id and the filter."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from selfcal_cli.columns import lookup
+from selfcal_cli.columns.roles import Roles
 from selfcal_cli.formats import cells, units
 from selfcal_cli.formats.table import RawTable
 
@@ -17,6 +18,7 @@ _DETECTORS = (
 )
 _EXPOSURE_IDS = ("observation.observation_id", "EXPID", "EXP_ID", "EXP-ID", "exposure_id", "EXPNUM")
 _STARTS = ("exposure.start_time", "MJD-OBS", "EXPSTART", "DATE-OBS")
+_OBSERVATIONS = ("OBS_ID", "OBSID", "OBS-ID", "VISIT_ID", "RUN", "NIGHT", "DAY_OBS", "DAYOBS")
 _FILTERS = ("FILTER", "BAND", "optical_element", "FILTNAME", "FILTNAM", "BANDPASS", "PASSBAND")
 # Paths that are about this very exposure, as dark.exptime is not.
 _OWN = re.compile(r"((roman|meta|header|keywords|exposure|instrument|observation)\.)*[^.]+")
@@ -55,6 +57,22 @@ def exposure_keyword(table: RawTable) -> str | None:
         return next(iter(ids))
     if table.origin.one_of_several:  # the detectors of one file may start a moment apart
         return None
+    return _start_keyword(table)
+
+
+def observation(table: RawTable) -> str:
+    """Name the observation or the day, within which a header's exposure id may only count."""
+    days = [re.split(r"[T .]", value)[0] for value in _present(table, _STARTS).values()]
+    return "-".join([*days[:1], *_present(table, _OBSERVATIONS).values()])
+
+
+def start(table: RawTable) -> str:
+    """Return the moment when the exposure started, as the header spells it, or a blank."""
+    name = None if table.origin.one_of_several else _start_keyword(table)
+    return keyword_text(table, name) if name else ""
+
+
+def _start_keyword(table: RawTable) -> str | None:
     for name, value in _present(table, _STARTS).items():
         if re.search(r":|\.\d*[1-9]", value):  # a date without a time is a whole night
             return name
@@ -63,6 +81,17 @@ def exposure_keyword(table: RawTable) -> str | None:
 
 def filter_name(table: RawTable) -> str | None:
     return next(iter(_present(table, _FILTERS).values()), None)
+
+
+def conflicts(table: RawTable, roles: Roles) -> Iterator[str]:
+    """Warn of each keyword in use to which the header gives several values."""
+    for source in roles.values():
+        name = source.get("header", "") if isinstance(source, dict) else ""
+        if name.lower() in table.conflicting:
+            yield (
+                f"{table.title}: its header gives {name} several values, and the last is taken "
+                f"({keyword_text(table, name)}); remove the wrong ones"
+            )
 
 
 def keyword_text(table: RawTable, name: str) -> str:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from selfcal_cli.columns import lookup
-from selfcal_cli.columns.roles import POISSON, REFERENCES, ROLES, Roles
+from selfcal_cli.columns import angles, lookup
+from selfcal_cli.columns.roles import POISSON, REFERENCES, ROLES, SKY, Roles
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats.column import Column, Content, Origin
 from selfcal_cli.formats.table import RawTable
@@ -59,8 +59,8 @@ class ColumnMapping:
         if role not in self:
             return np.full(len(table), default)
         column = self.column(table, role)
-        if role == "ra" and column.converts_to("h"):
-            return 15 * column.numbers("h", lenient=lenient)
+        if role in SKY:
+            return angles.degrees(column, role, lenient=lenient)
         numbers = column.numbers(FIXED_UNITS.get(role) or self.units.get(role), lenient=lenient)
         if role in REFERENCES:
             return np.where(np.abs(numbers) < MAGNITUDE_SENTINEL, numbers, np.nan)

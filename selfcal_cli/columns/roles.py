@@ -9,6 +9,7 @@ from typing import Any
 Roles = dict[str, Any]
 
 POISSON = "poisson"  # in place of a variance column: take the counts
+FILE_NAME = "FILE_NAME"  # a keyword that we give every table
 MEASUREMENTS = ("counts", "rate", "magnitude")
 UNCERTAINTIES = ("variance", "error")
 REFERENCES = ("reference", "reference_error", "reference_colour")  # these are never guessed
@@ -37,7 +38,12 @@ USUAL = {
 ROLES = (*USUAL, *REFERENCES)
 USUAL_NAMES = {role: {role, *names.split()} for role, names in USUAL.items()}
 # These are taken only where no column has a usual name.
-RARER_NAMES = {"counts": {"aperturesum"}, "x": {"xpsf"}, "y": {"ypsf"}}
+RARER_NAMES = {
+    "counts": {"aperturesum", "sourcesky"},
+    "error": {"sourceerror"},
+    "x": {"xpsf", "xfits"},
+    "y": {"ypsf", "yfits"},
+}
 
 
 def plain(name: str) -> str:
@@ -55,6 +61,11 @@ def is_known(
 ) -> bool:
     """Whether the user gave this name, or it is usual for some role."""
     return name in given.values() or any(plain(name) in names for names in usual.values())
+
+
+def is_file_name(source: object) -> bool:
+    """Whether a role is given the name of each file."""
+    return isinstance(source, dict) and source.get("header", "").upper() == FILE_NAME
 
 
 def measurement(roles: Roles) -> str | None:

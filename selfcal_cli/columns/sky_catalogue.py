@@ -29,9 +29,8 @@ def read_sources(path: Path, given: Mapping[str, str | None]) -> dict[str, Float
     roles = {role: _named(table, name, role) for role, name in given.items() if name}
     roles |= {role: _guessed(table, role) for role in SKY if role not in roles}
     mapping = ColumnMapping(roles)
-    found = {
-        role: mapping.column(table, role).numbers("deg" if role in SKY else None) for role in roles
-    }
+    found = {role: mapping.numbers(table, role) for role in roles if role in SKY}
+    found |= {role: mapping.column(table, role).numbers() for role in roles if role not in SKY}
     beyond_pole = np.abs(found["dec"]) > 90
     if beyond_pole.any():
         raise InputError(

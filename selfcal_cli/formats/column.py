@@ -6,6 +6,7 @@ What is behind it may be the cells of a text, an array, or astropy's times. Only
 
 import re
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
@@ -19,6 +20,7 @@ from selfcal_cli.model.arrays import Array, Bools, Floats, Ints
 Content = Literal["numbers", "dates", "text", "vectors", "other"]
 
 _UNIT_IN_NAME = re.compile(r"[\[(](.+)[\])]\s*$")  # as in "exptime [min]"
+_TWIN = re.compile(r" \(\d+\)$")  # as `distinct_names` numbers them
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,15 @@ class Origin:
     one_of_several: bool = False  # whether other tables of the file are read too
     start: int = 0  # the index of the first row in its table
     lines: Ints | None = None  # each row's line, if the file is text
+    rows: Ints | None = None  # each row's index in its piece, if that was reshaped
 
     @property
     def title(self) -> str:
         return f"{self.file}[{self.part}]" if self.one_of_several else self.file
 
     def where(self, row: int) -> str:
+        if self.rows is not None:
+            row = int(self.rows[row])
         if self.lines is None:
             return f"{self.title}, row {self.start + row + 1}"
         return f"{self.title}, line {self.lines[row]}"
@@ -110,14 +115,14 @@ class Column(ABC):
     def unit(self) -> Any:
         """The astropy unit that the column declares, or has in brackets in its name, or None."""
         text = self.unit_text if self.declared_unit is None else str(self.declared_unit)
-        if not text and (written := _UNIT_IN_NAME.search(self.name)):
+        if not text and (written := _UNIT_IN_NAME.search(_TWIN.sub("", self.name))):
             text = written[1]
         return units.parse(text) if text else None
 
     def converts_to(self, unit: str) -> bool:
         return units.factor(self.unit, unit) is not None
 
-    def rows(self, rows: slice, origin: Origin) -> Self:
+    def rows(self, rows: slice | Ints, origin: Origin) -> Self:
         """Take some of the rows. `origin` says where those come from."""
         return replace(self, data=self.data[rows], origin=origin)
 
@@ -131,6 +136,10 @@ class Column(ABC):
         return replace(self, name=f"{self.name}[{index}]", data=flat[:, index])
 
     # The values, as a fit reads them.
+
+    @abstractmethod
+    def blanks(self) -> Bools:
+        """Say which rows have no value."""
 
     def numbers(self, unit: Any = None, *, lenient: bool = False) -> Floats:
         """Read floats, with NaN where a value is masked or missing.
@@ -202,6 +211,20 @@ class Column(ABC):
         if units.is_linear(unit):
             return unit
         return units.parse(str(unit)) or unit
+
+
+def distinct_names(titles: Sequence[str]) -> list[str]:
+    """Name a blank title by its index, and number all that share one, so that none is guessed."""
+    titles = [title or f"col{index}" for index, title in enumerate(titles)]
+    counts, names = Counter(titles), []
+    seen: Counter[str] = Counter()
+    for title in titles:
+        name = title
+        while counts[title] > 1 and name in counts:
+            seen[title] += 1
+            name = f"{title} ({seen[title]})"
+        names.append(name)
+    return names
 
 
 def values_and_mask(array: Any) -> tuple[Array, Bools]:

@@ -9,11 +9,11 @@ import numpy as np
 from pyarrow import compute
 
 from selfcal_cli.errors import InputError
-from selfcal_cli.formats import cells, spelling, units
+from selfcal_cli.formats import binary_ids, cells, spelling, units
 from selfcal_cli.formats.cells import Cells
 from selfcal_cli.formats.column import Column, Content, Origin, StorageNeeds, values_and_mask
 from selfcal_cli.formats.column_text import TextColumn, rounded_id_error
-from selfcal_cli.model.arrays import Array, Bools, Floats, encoded
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, encoded
 
 NUMBER_WIDTH = 32  # so many bytes spell any number
 UNIX_EPOCH_MJD = 40587
@@ -24,7 +24,10 @@ def column_of(name: str, data: Any, origin: Origin) -> Column:
     """Wrap an array, a list, or one of astropy's columns or times."""
     if hasattr(data, "jd1"):  # isinstance would import astropy for every table
         return TimeColumn(name, data, origin)
-    return ArrayColumn(name, np.asanyarray(data), origin)
+    data = np.asanyarray(data)
+    if (spelled := binary_ids.in_hexadecimal(data)) is not None:
+        return BinaryColumn(name, spelled, origin)
+    return ArrayColumn(name, data, origin)
 
 
 class ArrayColumn(Column):
@@ -69,6 +72,25 @@ class ArrayColumn(Column):
         values = np.ma.array([value or 0 for value in found], mask=[v is None for v in found])
         return replace(self, name=f"{self.name}[{index}]", data=values)
 
+    def flattened(self) -> tuple[Any, Ints]:
+        """Return the elements of all the vectors or lists end to end, and each row's number."""
+        if len(self.shape) > 1:
+            values, mask = self._values_and_mask()
+            return np.ma.array(values.ravel(), mask=mask.ravel()), np.full(
+                len(self), values[0].size
+            )
+        values, mask = self._values_and_mask()
+        rows = [np.array(row, object) if isinstance(row, list) else row for row in values]
+        lengths = np.where(mask, 0, [np.size(row) for row in rows])
+        filled = [np.ravel(row) for row, length in zip(rows, lengths, strict=True) if length]
+        return _concatenated_with_masks(filled or [np.zeros(0)]), lengths
+
+    def blanks(self) -> Bools:
+        values, mask = self._values_and_mask()
+        if self._kind in _TEXT_KINDS and values.ndim == 1:
+            return self._as_text_column().blanks()
+        return np.asarray((mask | (values != values)).reshape(len(self), -1).all(axis=1))
+
     def _floats(self, *, lenient: bool) -> Floats:
         if self._kind in _TEXT_KINDS:
             return self._as_text_column().numbers(lenient=lenient)
@@ -104,6 +126,8 @@ class ArrayColumn(Column):
     def labels(self) -> tuple[Array, Bools]:
         if self._kind in _TEXT_KINDS:
             return self._as_text_column().labels()
+        if self.data.dtype == np.uint8 and len(self.shape) == 2 and self.shape[1] > 1:
+            return binary_ids.hexadecimal(self._values_and_mask()[0]), self.blanks()
         values, missing = self._scalars()
         if self._kind == "f":
             missing = missing | ~np.isfinite(values)
@@ -178,6 +202,17 @@ class ArrayColumn(Column):
 
     def _as_text_column(self) -> TextColumn:
         return TextColumn(self.name, self.text(), self.origin)
+
+
+class BinaryColumn(ArrayColumn):
+    """It had raw bytes, which its data spells in hexadecimal."""
+
+    @property
+    def holds(self) -> Content:
+        return "text"
+
+    def labels(self) -> tuple[Array, Bools]:
+        return self._scalars()
 
 
 class ConstantColumn(ArrayColumn):

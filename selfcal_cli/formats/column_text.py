@@ -1,7 +1,8 @@
 """A column whose values are cells of text, as delimited files have them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +11,11 @@ from pyarrow import compute
 from selfcal_cli.errors import InputError, brief
 from selfcal_cli.formats import cells
 from selfcal_cli.formats.cells import Cells
-from selfcal_cli.formats.column import Column, Content, StorageNeeds
-from selfcal_cli.model.arrays import Array, Bools, Floats
+from selfcal_cli.formats.column import Column, Content, Origin, StorageNeeds
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints
 
 SAMPLE_CELLS = 200  # so many cells tell what a column holds
-CHECKED_IDS = 1000  # so many ids are checked for a spreadsheet's rounding
-_ROUNDED_ID = r"\d[.,]\d+e\+?(1[1-9]|[2-9]\d)"  # as in 4.00012E+18
+_ROUNDED_ID = r"-?\d([.,]\d+e\+?|e\+)0?(1[1-9]|[2-9]\d)"  # as in 4.00012E+18
 _COMMA_NUMBER = r"[-+]?(\d+,\d*|,\d+)(e[-+]?\d+)?"
 # This leaves out 007, 2024_01, 12E3 and integers that a float would round: those may be names.
 _SURELY_NUMBER = (
@@ -50,8 +50,15 @@ class TextColumn(Column):
     def is_floating(self) -> bool:
         return b"." in cells.end_to_end(self.data)
 
+    def rows(self, rows: slice | Ints, origin: Origin) -> Self:
+        data = self.data[rows] if isinstance(rows, slice) else self.data.take(rows)
+        return replace(self, data=data, origin=origin)
+
     def concatenated(self, others: Sequence[Column]) -> Cells:
         return pa.concat_arrays([column.data for column in (self, *others)])
+
+    def blanks(self) -> Bools:
+        return cells.among(compute.ascii_lower(self.data), cells.MISSING)
 
     def _floats(self, *, lenient: bool) -> Floats:
         numbers, bad = cells.to_numbers(self.data, decimal_comma=self.decimal_comma)
@@ -83,7 +90,7 @@ class TextColumn(Column):
         integers = cells.exact_integers(cells.replaced(ids, missing, "0"))
         if integers is not None:
             return integers, missing
-        rounded = cells.matching(ids[:CHECKED_IDS], _ROUNDED_ID)
+        rounded = cells.matching(ids, _ROUNDED_ID)
         if rounded.any():
             row = int(rounded.argmax())
             raise rounded_id_error(self, row, self.data[row])
@@ -139,8 +146,9 @@ class TextColumn(Column):
 
 def rounded_id_error(column: Column, row: int, value: object) -> InputError:
     return InputError(
-        f"{column.origin.where(row)}: the id {value} in column '{column.name}' has lost "
-        "digits as a floating-point number; save the ids as integers or text"
+        f"{column.origin.where(row)}: the id {value} in column '{column.name}' has lost digits as "
+        "a floating-point number, as when a spreadsheet has rounded it; save the original ids as "
+        "integers or text"
     )
 
 

@@ -25,6 +25,7 @@ class RawTable:
     columns: dict[str, Column]
     meta: dict[str, Any] = field(default_factory=dict)  # the table's own metadata
     header: dict[str, Any] = field(default_factory=dict)  # keywords from around the table
+    conflicting: frozenset[str] = frozenset()  # the keywords that are given several values
     comments: tuple[str, ...] = ()  # the lines above the header of a delimited text
     warnings: tuple[str, ...] = ()
     decimal_comma: bool = False

@@ -32,24 +32,24 @@ class Target:
 
 def target_named(path: Path, source: Path) -> Target:
     """Choose the format that the path's suffix names. Any other suffix must be the input's own."""
-    suffix = _format_suffix(path)
+    suffix = format_suffix(path)
     if suffix in DELIMITER_BY_SUFFIX:
         return Target(path, DELIMITED, DELIMITER_BY_SUFFIX[suffix])
     if suffix in FORMAT_BY_SUFFIX:
         if _compression(path) and not FORMAT_BY_SUFFIX[suffix].compressible:
             raise InputError(f"{path}: this format is not read when compressed; end it in {suffix}")
         return Target(path, FORMAT_BY_SUFFIX[suffix])
-    if suffix and suffix == _format_suffix(source) and format_of(source).is_writable:
+    if suffix and suffix == format_suffix(source) and format_of(source).is_writable:
         return Target(path, format_of(source))
     raise InputError(f"{path}: names no table format; end it in {listing(SUFFIXES)}")
 
 
-def target_in_folder(folder: Path, source: Path) -> Target:
-    """Keep the input's name and format. A format that is only read becomes ECSV."""
+def target_in_folder(path: Path, source: Path) -> Target:
+    """Keep the input's format. A format that is only read becomes ECSV."""
     own = format_of(source)
     if own.is_writable:
-        return Target(folder / source.name, own)
-    return Target(folder / f"{source.name}.ecsv", ECSV)
+        return Target(path, own)
+    return Target(path.with_name(f"{path.name}.ecsv"), ECSV)
 
 
 def write_table(
@@ -124,7 +124,7 @@ def _compression(path: Path) -> str | None:
     return COMPRESSION_BY_SUFFIX.get(path.suffix.lower())
 
 
-def _format_suffix(path: Path) -> str:
+def format_suffix(path: Path) -> str:
     """Return the last suffix that is not that of a compression."""
     name = (path.stem if _compression(path) else path.name).lower()
     return name[name.rfind(".") :] if "." in name else ""

@@ -125,7 +125,7 @@ def test_magnitude_99_is_left_out_and_negative_counts_are_not():
     table = TABLE.copy()
     table["counts"][0] = -5
     assert fitted(save(table))["observations"] == len(table)
-    table["mag"], table["mag_err"] = np.r_[99, np.full(len(table) - 1, 15.0)], 0.01
+    table["mag"], table["mag_err"] = np.r_[99, 25 - 2.5 * np.log10(table["counts"][1:])], 0.01
     del table["counts", "variance"]
     assert fitted(save(table))["observations"] == len(table) - 1
 

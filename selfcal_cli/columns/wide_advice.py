@@ -1,0 +1,74 @@
+"""Recognising a wide table that the scenario does not describe, and saying how to describe it."""
+
+import json
+import re
+from dataclasses import replace
+
+from selfcal_cli.columns import patterns, reshaping
+from selfcal_cli.columns.guess import guess_roles
+from selfcal_cli.columns.options import ReadOptions
+from selfcal_cli.columns.patterns import STAR
+from selfcal_cli.columns.roles import RARER_NAMES, ROLES, SKY, USUAL_NAMES, measurement, plain
+from selfcal_cli.errors import InputError
+from selfcal_cli.formats.table import RawTable
+
+_APERTURE = re.compile(r"[TC]\d+")  # AstroImageJ's labels for its target and comparison stars
+
+
+def refuse_if_wide(table: RawTable, options: ReadOptions) -> None:
+    """Raise an error with the `columns` to paste, if each row has several positions."""
+    positions = {role: _pattern(table, role) for role in ("x", "y")}
+    if not all(positions.values()):
+        return
+    given = {role: name for role, name in options.columns.items() if not _is_wide(table, name)}
+    given |= positions
+    long = reshaping.reshaped(table, replace(options, columns=given))
+    if STAR not in long.columns:
+        return
+    found = guess_roles(long, given, ROLES).found
+    roles = {role: name for role, name in found.items() if role not in SKY}
+    if not measurement(roles):
+        roles["counts"] = "COLUMN_*"
+    is_by_star = _APERTURE.fullmatch(long.columns[STAR].text()[0].as_py())
+    source, exposure = (str(roles.get(role, STAR)) for role in ("source", "exposure"))
+    if STAR not in source:  # a row is a star
+        labelled = {"exposure": roles.get("exposure", STAR)}
+    elif is_by_star or (isinstance(roles.get("exposure"), str) and STAR not in exposure):
+        frames = "Label" if "Label" in table.columns else reshaping.ROW_NUMBER
+        labelled = {"source": roles.get("source", STAR), "exposure": roles.get("exposure", frames)}
+    else:
+        labelled = {"source": reshaping.ROW_NUMBER, "exposure": roles.get("exposure", STAR)}
+    if options.match_radius:
+        labelled.pop("source", None)
+        roles.pop("source", None)
+    roles |= labelled
+    line = ", ".join(
+        f"{r}: {json.dumps(roles[r], ensure_ascii=False)}" for r in ROLES if r in roles
+    )
+    raise InputError(
+        f"{table.title}: each row has several observations. Check this, in which * stands for "
+        f"each of them, and add it to the fit's scenario (-c):\n"
+        f"    table:\n      columns: {{{line}}}"
+    )
+
+
+def _is_wide(table: RawTable, name: object) -> bool:
+    return (
+        isinstance(name, str) and name in table.columns and table.columns[name].holds == "vectors"
+    )
+
+
+def _pattern(table: RawTable, role: str) -> str | None:
+    """Find a pattern with a usual name for the role, which stands for several values a row."""
+    usual = USUAL_NAMES[role] | RARER_NAMES[role]
+    candidates = []
+    for name in table.columns:
+        if plain(name) in usual and _is_wide(table, name):
+            return name + reshaping.ELEMENTS
+        for cut in re.finditer(r"(?<=[\W_])\w|(?<=[A-Za-z])\d", name):
+            before = name[: cut.start()]
+            candidates.append(before + ("*]" if before.endswith("[") else STAR))
+        candidates += [STAR + name[cut.start() :] for cut in re.finditer(r"[\W_]", name)]
+    candidates = [pattern for pattern in dict.fromkeys(candidates) if plain(pattern) in usual]
+    several = [each for each in candidates if len(patterns.matching(table.columns, each)) > 1]
+    return max(several, key=len, default=None)

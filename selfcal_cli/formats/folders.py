@@ -1,0 +1,51 @@
+"""Folders of tables: finding the tables in them, and the columns that their names stand for."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from urllib.parse import unquote
+
+from selfcal_cli.errors import InputError, listing
+from selfcal_cli.formats.writers import format_suffix
+from selfcal_cli.results import store
+
+# Hidden files, a dataset's own records such as _SUCCESS, and what people keep beside their tables.
+_NO_TABLE = re.compile(r"[._].*|readme.*|.*(~|\.(ya?ml|json|md|log|py|sh|png|jpe?g|pdf|html))")
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+def tables_in(paths: Iterable[Path]) -> list[Path]:
+    """Put the tables of each folder in its place. Any other path stays as it is."""
+    return [table for path in paths for table in (_in_folder(path) if path.is_dir() else [path])]
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    tables = [
+        path
+        for path in sorted(folder.rglob("*"))
+        if not any(_NO_TABLE.fullmatch(part.lower()) for part in path.relative_to(folder).parts)
+        and not path.is_dir()
+        and not store.is_result(path)
+    ]
+    if not tables:
+        raise InputError(
+            f"{folder}: is a directory without tables; name the files, or their folder"
+        )
+    kinds = sorted({format_suffix(path) or "no suffix" for path in tables})
+    if len(kinds) > 1:  # these may be several products of the same frames
+        raise InputError(
+            f"{folder}: is a directory with files of several kinds ({listing(kinds)}); name the "
+            f"tables, as in {tables[0].parent / ('*' + format_suffix(tables[0]))}"
+        )
+    return tables
+
+
+def partition_values(path: Path) -> dict[str, str]:
+    """Read the columns that a dataset keeps in its folders' names, as in visit=3/ccd=1/."""
+    values = {}
+    for folder in path.absolute().parents:
+        name, equals, value = folder.name.partition("=")
+        if not (name and equals):
+            break
+        values[unquote(name)] = "" if value == _NULL_PARTITION else unquote(value)
+    return values
