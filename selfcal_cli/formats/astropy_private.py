@@ -2,6 +2,10 @@
 
 from typing import Any, BinaryIO
 
+import numpy as np
+
+from selfcal_cli.formats.column import distinct_names
+
 
 def rebuild_objects(table: Any) -> Any:
     """Put together the times, coordinates and masks that the table's metadata describes.
@@ -11,6 +15,29 @@ def rebuild_objects(table: Any) -> Any:
     from astropy.table.serialize import _construct_mixins_from_columns
 
     return _construct_mixins_from_columns(table)
+
+
+def read_text(lines: list[str], style: str) -> tuple[Any, list[str]]:
+    """Read a text in one of astropy's styles, though a column has a twin or a cell of another type.
+
+    Such a cell leaves its column as text. The names of those columns are returned too.
+    """
+    from astropy.io import ascii
+
+    reader = ascii.get_reader(reader_cls=ascii.core.FORMAT_CLASSES[style])
+    convert, unparsed = reader.outputter._convert_vals, []
+
+    def convert_each(columns: list[Any]) -> None:
+        for column, name in zip(columns, distinct_names([c.name for c in columns]), strict=True):
+            column.name = name
+            try:
+                convert([column])
+            except (ValueError, TypeError, OverflowError):
+                column.data, column.format = np.array(column.str_vals, str), None
+                unparsed.append(name)
+
+    reader.outputter._convert_vals = convert_each
+    return reader.read(lines), unparsed
 
 
 def write_votable(document: Any, stream: BinaryIO) -> None:

@@ -1,6 +1,8 @@
 """The YAML in which astropy describes a table's columns, in ECSV, FITS, HDF5 and Parquet."""
 
+import json
 import re
+import textwrap
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -106,29 +108,22 @@ def representable(value: Any) -> Any:
     return value
 
 
-def with_columns(lines: Sequence[str], added: Mapping[str, Any], prefix: str = "") -> list[str]:
-    """Add entries for further columns, and change nothing else. Each line begins with `prefix`."""
-    texts = [line.removeprefix(prefix) for line in lines]
-    starts = [n for n, text in enumerate(texts[:-1]) if text.rstrip() == "datatype:"]
-    if not starts:
-        return list(lines)
-    end = starts[0] + 1
-    indent = texts[end].partition("-")[0]
-    while end < len(lines) and lines[end].startswith(prefix) and _continues_list(texts, end):
-        end += 1
-    entries = [f"{prefix}{indent}- {_entry(name, column)}" for name, column in added.items()]
-    return [*lines[:end], *entries, *lines[end:]]
-
-
-def _continues_list(texts: Sequence[str], index: int) -> bool:
-    """Whether a line still belongs to the list of columns. FITS breaks long ones with a \\."""
-    return texts[index][:2] in ("", "- ", "  ") or texts[index - 1].endswith("\\")
+def with_columns(lines: Sequence[str], added: Mapping[str, Any]) -> list[str]:
+    """Add entries for further columns. All else keeps its value and its tags, in any layout."""
+    document = yaml.compose(textwrap.dedent("\n".join(lines)), yaml.SafeLoader)
+    for key, entries in document.value:
+        if key.value == "datatype":
+            for name, column in added.items():
+                entries.value.append(yaml.compose(_entry(name, column), yaml.SafeLoader))
+    is_unicode = not all(line.isascii() for line in lines)
+    return str(yaml.serialize(document, width=2**30, allow_unicode=is_unicode)).splitlines()
 
 
 def _entry(name: str, column: Any) -> str:
-    entry = {"name": name}
-    if unit := getattr(column, "unit", None):
-        entry["unit"] = str(unit)
+    entry = {"name": name, "unit": str(getattr(column, "unit", None) or "")}
     entry["datatype"] = "string" if column.dtype.kind in "SU" else column.dtype.name
+    if column.ndim > 1 or column.dtype.kind == "O":
+        shape = json.dumps(column.shape[1:] or [None], separators=(",", ":"))
+        entry |= {"datatype": "string", "subtype": f"float64{shape}"}
     entry = {key: value for key, value in entry.items() if value}
-    return yaml.safe_dump(entry, default_flow_style=True, sort_keys=False, width=np.inf).strip()
+    return yaml.safe_dump(entry, default_flow_style=True, sort_keys=False)

@@ -32,17 +32,18 @@ def hexadecimal(codes: Array) -> Array:
     return np.frombuffer(codes.tobytes().hex().encode(), f"S{2 * codes.shape[1]}")
 
 
-def cut_at_zero(values: Array) -> None:
+def cut_at_zero(column: Any) -> Any:
     """Clear what follows the zero byte that ends each text, where C may have left anything.
 
     Values that are no text before that byte are left as they are.
     """
-    codes = _codes(values)
-    if not _has_inner_zero(codes).any():
-        return
-    cut = np.where(np.logical_or.accumulate(codes == 0, axis=1), 0, codes)
-    if not _has_control(cut).any() and np.mean(cut[:, 0] > 0) > 0.5:
-        values[:] = cut.view(values.dtype).ravel()
+    codes = _codes(np.asarray(column))
+    if _has_inner_zero(codes).any():
+        cut = np.where(np.logical_or.accumulate(codes == 0, axis=1), 0, codes)
+        if not _has_control(cut).any() and np.mean(cut[:, 0] > 0) > 0.5:
+            column = column.copy()
+            column[:] = cut.view(column.dtype).ravel()
+    return column
 
 
 def _are_binary(values: Array) -> bool:

@@ -55,6 +55,9 @@ class StorageNeeds:
     masked: bool = False
     uses_lowest: bool = False  # whether it has the lowest integer of its type, the usual null
     declared: bool = False  # whether its file gave the type, which was thus not inferred
+    has_null_words: bool = False  # such as null or NA, which are blanks only among numbers
+    has_values: bool = True  # whether it has anything but those and blanks
+    longest_list: int = 0
 
     def merged(self, other: "StorageNeeds") -> "StorageNeeds":
         """Combine the needs of two pieces of one column."""
@@ -68,11 +71,15 @@ class StorageNeeds:
             masked=self.masked or other.masked,
             uses_lowest=self.uses_lowest or other.uses_lowest,
             declared=declared,
+            has_null_words=self.has_null_words or other.has_null_words,
+            has_values=self.has_values or other.has_values,
+            longest_list=max(self.longest_list, other.longest_list),
         )
 
     @property
     def dtype(self) -> Any:
-        return self.dtypes[0] if self.dtypes else np.dtype(f"S{self.width}")
+        is_numeric = self.dtypes and (self.has_values or not self.has_null_words)
+        return self.dtypes[0] if is_numeric else np.dtype(f"S{self.width}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -164,7 +164,9 @@ class ArrayColumn(Column):
         values, mask = self._values_and_mask()
         masked = bool(mask.any())
         if self._kind in _TEXT_KINDS:
-            return StorageNeeds(width=_storable(values).dtype.itemsize, masked=masked)
+            width = _storable(values).dtype.itemsize
+            longest = max(map(np.size, values)) if self.has_lists else 0
+            return StorageNeeds(width=width, masked=masked, longest_list=longest)
         if self._kind == "M" and np.isnat(values).any():
             masked = True
         uses_lowest = self._kind == "i" and (values[~mask] == np.iinfo(values.dtype).min).any()

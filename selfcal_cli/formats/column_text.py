@@ -111,25 +111,35 @@ class TextColumn(Column):
 
     def storage_needs(self, *, is_id: bool) -> StorageNeeds:
         blank = cells.among(self.data, [""])
-        digits = cells.replaced(self.data, blank, "0")
+        null = blank if is_id else self._nulls()
+        digits = cells.replaced(self.data, null, "0")
         dtypes: list[type] = [
             dtype
             for dtype in (np.int64, np.uint64)
             if cells.exact_integers(digits, dtype) is not None
         ]
-        if not is_id and cells.matching(self.data, _SURELY_NUMBER).all():
+        if not is_id and cells.matching(digits, _SURELY_NUMBER).all():
             _, bad = cells.to_numbers(self.data, decimal_comma=self.decimal_comma)
             if not bad.any():
                 dtypes.append(np.float64)
-        width = compute.max(compute.binary_length(self.data)).as_py() or 1
-        return StorageNeeds(tuple(map(np.dtype, dtypes)), width, masked=bool(blank.any()))
+        return StorageNeeds(
+            dtypes=tuple(map(np.dtype, dtypes)),
+            width=compute.max(compute.binary_length(self.data)).as_py() or 1,
+            masked=bool(null.any()),
+            has_null_words=bool((null & ~blank).any()),
+            has_values=not null.all(),
+        )
+
+    def _nulls(self) -> Bools:
+        """Say which cells are blank, or a word for that. NaN is a float's own value."""
+        return cells.among(compute.ascii_lower(self.data), cells.MISSING - {"nan"})
 
     def to_astropy(self, needs: StorageNeeds) -> object:
-        blank = cells.among(self.data, [""])
+        blank = cells.among(self.data, [""]) if needs.dtype.kind == "S" else self._nulls()
         if needs.dtype.kind == "S":
             values = cells.to_bytes(self.data).astype(needs.dtype)
-        elif needs.dtype == np.float64:
-            values = self.numbers()
+        elif needs.dtype.kind == "f":
+            values = self.numbers().astype(needs.dtype)
         else:
             digits = cells.replaced(self.data, blank, "0")
             values = np.array(digits.cast(pa.from_numpy_dtype(needs.dtype)))

@@ -10,6 +10,7 @@ from astropy.time import Time
 from selfcal_cli.formats import spelling
 from selfcal_cli.formats.astropy_yaml import SERIALIZED
 from selfcal_cli.formats.column import values_and_mask
+from selfcal_cli.formats.column_array import NUMBER_WIDTH, BinaryColumn
 from selfcal_cli.formats.output import Added, Output
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import decoded
@@ -22,10 +23,18 @@ def to_astropy(piece: RawTable, added: Added, output: Output) -> Any:
         columns[name] = column.to_astropy(output.storage_needs[name])
         if column.has_lists:
             output.note_loss(f"the lists in '{name}' (they are written as text)")
+        if isinstance(column, BinaryColumn):
+            output.note_loss(f"the bytes in '{name}' (they are written in hexadecimal)")
+    for name, values in added.items():
+        columns[name] = values
+        if values.dtype.kind == "O":  # lists, as long as the input's own
+            longest = max(needs.longest_list for needs in output.storage_needs.values())
+            text = spelling.objects_as_text(np.asarray(values))
+            columns[name] = text.astype(f"S{NUMBER_WIDTH * max(longest, 1)}")
     meta = dict(output.metadata)
     if SERIALIZED in piece.meta:
         meta[SERIALIZED] = piece.meta[SERIALIZED]
-    return Table(columns | added, meta=meta, copy=False)
+    return Table(columns, meta=meta, copy=False)
 
 
 def replace_dates(table: Any, output: Output, *, times_too: bool = False) -> None:

@@ -2,11 +2,13 @@
 
 import io
 import re
+import textwrap
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import yaml
 from astropy.table import Table
 from pyarrow import compute
 
@@ -23,13 +25,19 @@ def read(request: Request) -> Iterator[RawTable]:
     )
 
 
-def _rows(lines: list[str]) -> Iterator[str]:
-    """Find the text of each row, which may have line breaks within quotes."""
+def _rows(header: list[str], lines: list[str]) -> Iterator[str]:
+    """Find the text of each row, which may have line breaks within quotes.
+
+    A quote opens a cell only at its start. Elsewhere it is a character, as in 5".
+    """
+    delimiter = _delimiter(header)
+    cell = rf""" *+(?:"(?:[^"]|"")*+"|(?!"))[^{delimiter}]*+"""
+    whole_row = re.compile(f"{cell}(?:{delimiter}{cell})*+")
     row = ""
     for line in lines:
         if row or is_uncommented(line):
             row += line
-            if row.count('"') % 2:
+            if '"' in row and not whole_row.fullmatch(row):
                 row += "\n"
             else:
                 yield row
@@ -38,11 +46,27 @@ def _rows(lines: list[str]) -> Iterator[str]:
         yield row
 
 
-def _readable(header: list[str]) -> list[str]:
+def _description(header: list[str]) -> list[str]:
+    """Return the YAML between the first line and the line of names. ## begins a comment."""
+    lines = [line.strip()[1:] for line in header[1:-1] if not _is_remark(line)]
+    return textwrap.dedent("\n".join(lines)).split("\n")
+
+
+def _is_remark(line: str) -> bool:
+    return line.lstrip().startswith("##")
+
+
+def _delimiter(header: list[str]) -> str:
+    document = yaml.compose("\n".join(_description(header)), yaml.SafeLoader)
+    is_comma = any((key.value, node.value) == ("delimiter", ",") for key, node in document.value)
+    return "," if is_comma else " "
+
+
+def _readable(header: list[str], rows: list[str]) -> list[str]:
     """Drop the YAML tags that astropy would stop at."""
-    description = [line[2:] for line in header[1:-1] if line.startswith("# ")]
-    description = astropy_yaml.without_foreign_tags(description)
-    return [header[0], *(f"# {line}" for line in description), header[-1]]
+    description = astropy_yaml.without_foreign_tags(_description(header))
+    lines = [line for row in rows for line in row.split("\n")]
+    return [header[0], *(f"# {line}" for line in description), header[-1], *lines]
 
 
 def write(output: Output) -> None:
@@ -53,12 +77,12 @@ def write(output: Output) -> None:
 
 
 def _extended(piece: RawTable, added: Added) -> Text:
-    *comments, names = piece.original.header
-    has_commas = any(re.match(r"""#\s+delimiter:\s*['"]?,""", line) for line in comments)
-    delimiter = "," if has_commas else " "
-    new_names = spelling.line(list(added), delimiter).decode().rstrip("\n")
-    header = astropy_yaml.with_columns(comments, added, "# ")
-    header.append(names.rstrip() + delimiter + new_names)
+    old = piece.original.header
+    delimiter = _delimiter(old)
+    description = ["---", *astropy_yaml.with_columns(_description(old), added)]
+    new_names = spelling.quoted(pa.array(list(added)), delimiter).to_pylist()
+    header = [old[0], *(f"# {line}" for line in description), *filter(_is_remark, old)]
+    header.append(delimiter.join([old[-1].rstrip(), *new_names]))
     return header, headed_text.extended_rows(piece, added, delimiter)
 
 

@@ -1,14 +1,17 @@
-"""HDF5. A table is a dataset of records, as astropy writes it, or a group of columns."""
+"""HDF5. A table is a dataset of records, as of astropy and pandas, or a group of columns."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import groupby
+from pathlib import PurePosixPath
 from typing import Any
 
 import h5py
 import numpy as np
 
 from selfcal_cli.errors import InputError
-from selfcal_cli.formats import astropy_yaml, conversion
+from selfcal_cli.formats import astropy_yaml, conversion, pandas_hdf5
 from selfcal_cli.formats.column import Origin, values_and_mask
 from selfcal_cli.formats.output import Added, Output, unit_text
 from selfcal_cli.formats.request import Request
@@ -19,15 +22,22 @@ from selfcal_cli.results import store
 YAML = "__table_column_meta__"  # the attribute, or the dataset's suffix, of astropy's description
 NEW_TABLE = "catalogue"  # the path of a table that comes from another format
 
+Pieces = Iterator[tuple[RawTable, Added]]
+
 
 def read(request: Request) -> Iterator[RawTable]:
     with store.open_hdf5(request.path) as file:
-        chosen = request.choose(_table_paths(file))
+        paths = _table_paths(file)
+        key = f"{request.table_path}/{pandas_hdf5.TABLE}".lstrip("/")
+        if key in paths and pandas_hdf5.is_table(file[key]):  # it is named as pandas names it
+            request = replace(request, table_path=key)
+        chosen = request.choose(paths)
         has_unread_parts = _has_other_datasets(file, chosen.values())
         for table_number, path in enumerate(chosen.values(), 1):
             node = file[path or "/"]
-            header = _attributes(file) | _attributes(node.parent) | {TABLE_NUMBER: table_number}
-            for start, table, records in _pieces(node, str(request.path)):
+            pandas_hdf5.refuse_fixed(node, str(request.path))
+            header = _attributes_around(node) | {TABLE_NUMBER: table_number}
+            for start, table, records in _pieces(node, request):
                 yield RawTable.from_astropy(
                     table,
                     Origin(str(request.path), path, one_of_several=len(chosen) > 1, start=start),
@@ -40,18 +50,42 @@ def read(request: Request) -> Iterator[RawTable]:
 def _table_paths(file: Any) -> list[str]:
     """Find the datasets of records, and the groups that have several columns."""
     is_table: dict[str, bool] = {}
+    with_vectors = set()
 
     def visit(path: str, node: Any) -> None:
-        if not isinstance(node, h5py.Dataset) or node.ndim != 1 or path.endswith(YAML):
+        if not isinstance(node, h5py.Dataset) or not node.ndim or path.endswith(YAML):
             return
-        if node.dtype.names:
+        group = path.rpartition("/")[0]
+        if (frame := pandas_hdf5.key_of(node)) is not None:  # the rest is its indexes and the like
+            is_table[frame.get(pandas_hdf5.TABLE, frame).name.lstrip("/")] = True
+        elif node.ndim > 1:
+            with_vectors.add(group)
+        elif node.dtype.names:
             is_table[path] = True
         else:
-            group = path.rpartition("/")[0]
             is_table[group] = group in is_table  # it is one from its second column on
 
     file.visititems(visit)
-    return [path for path, found in is_table.items() if found]
+    paths = [path for path, found in is_table.items() if found]
+    return paths or [path for path in is_table if path in with_vectors]
+
+
+def _attributes_around(node: Any) -> dict[str, Any]:
+    """Collect the attributes of the groups above a table, and those of the images beside it.
+
+    The nearest group wins, and the images must agree.
+    """
+    siblings = (node.parent.get(name) for name in node.parent)
+    images = [_attributes(each) for each in siblings if getattr(each, "ndim", 0) > 1]
+    found = {
+        key: value
+        for image in images
+        for key, value in image.items()
+        if all(np.array_equal(other.get(key, value), value) for other in images)
+    }
+    for group in reversed(PurePosixPath(node.name).parents or [PurePosixPath("/")]):
+        found |= _attributes(node.file[str(group)])
+    return found
 
 
 def _has_other_datasets(file: Any, table_paths: Iterable[str]) -> bool:
@@ -60,6 +94,8 @@ def _has_other_datasets(file: Any, table_paths: Iterable[str]) -> bool:
 
     def stop_at_other(path: str, node: Any) -> bool | None:
         owners = {path.removesuffix(f".{YAML}"), path.rpartition("/")[0]}
+        if (frame := pandas_hdf5.key_of(node)) is not None:
+            owners.add(f"{frame.name}/{pandas_hdf5.TABLE}".lstrip("/"))
         if isinstance(node, h5py.Dataset) and not owners & tables:
             return True
         return None  # h5py goes on for as long as it gets None
@@ -67,12 +103,12 @@ def _has_other_datasets(file: Any, table_paths: Iterable[str]) -> bool:
     return bool(file.visititems(stop_at_other))
 
 
-def _pieces(node: Any, name: str) -> Iterator[tuple[int, Any, Array | None]]:
+def _pieces(node: Any, request: Request) -> Iterator[tuple[int, Any, Array | None]]:
     """Yield the index of each piece's first row, its astropy table, and its records if any."""
     lines = _yaml(node)
     description = astropy_yaml.parse(lines) if lines else {}
     description["meta"] = dict(description.get("meta", {})) | _attributes(node)
-    members = {} if isinstance(node, h5py.Dataset) else _members(node, name)
+    members = {} if isinstance(node, h5py.Dataset) else _members(node, request)
     units = {}
     for key, member in members.items():
         attributes = _attributes(member)
@@ -87,21 +123,27 @@ def _pieces(node: Any, name: str) -> Iterator[tuple[int, Any, Array | None]]:
         else:
             records = node[rows]
             columns = {key: records[key] for key in records.dtype.names}
+            if pandas_hdf5.is_table(node):
+                columns = pandas_hdf5.columns_of(node, records)
         yield start, astropy_yaml.described_table(columns, description, units), records
 
 
-def _members(group: Any, name: str) -> dict[str, Any]:
-    """Return the datasets of a group that are its columns."""
+def _members(group: Any, request: Request) -> dict[str, Any]:
+    """Return the datasets of a group that are its columns: those of the usual length."""
     arrays = {
         key: node
         for key, node in group.items()
         if isinstance(node, h5py.Dataset) and node.ndim and not node.dtype.names
         if not key.endswith(YAML)
     }
-    lengths = {len(node) for node in arrays.values() if node.ndim == 1}
-    if len(lengths) > 1:
-        raise InputError(f"{name}: its columns differ in length; give one value a row in each")
-    return {key: node for key, node in arrays.items() if len(node) in lengths}
+    flat = {key: len(node) for key, node in arrays.items() if node.ndim == 1}
+    known = {length for key, length in flat.items() if request.is_known(key)}
+    if len(known) > 1:
+        raise InputError(
+            f"{request.path}: its columns differ in length; give one value a row in each"
+        )
+    length = known.pop() if known else Counter(flat.values()).most_common(1)[0][0]
+    return {key: node for key, node in arrays.items() if len(node) == length}
 
 
 def _yaml(node: Any) -> list[str]:
@@ -115,16 +157,26 @@ def _attributes(node: Any) -> dict[str, Any]:
             return value.decode(errors="replace")
         return value.item() if isinstance(value, np.generic) else value
 
-    return {key: plain(value) for key, value in node.attrs.items() if key != YAML}
+    found = {key: plain(value) for key, value in node.attrs.items() if key != YAML}
+    if pandas_hdf5.key_of(node) is not None:
+        return {key: value for key, value in found.items() if not pandas_hdf5.OWN.fullmatch(key)}
+    return found
 
 
 def write(output: Output) -> None:
-    # The file is renamed into place when complete, so it needs no lock.
-    with h5py.File(output.path, "w", locking=False) as file:
+    with store.creating_hdf5(output.path) as (file, disk):
+        output.pieces = _checked(output.pieces, disk.check)
         if output.same_format:
             _copy_with_columns(output, file)
         else:
             _write_converted(output, file)
+
+
+def _checked(pieces: Pieces, check: Callable[[], None]) -> Pieces:
+    """Stop after the piece that has filled the disk."""
+    for piece in pieces:
+        yield piece
+        check()
 
 
 def _copy_with_columns(output: Output, file: Any) -> None:
@@ -149,28 +201,44 @@ def _write_converted(output: Output, file: Any) -> None:
         _append(file, NEW_TABLE, _as_records(table.columns))
 
 
-def _extend_records(node: Any, file: Any, pieces: Iterator[tuple[RawTable, Added]]) -> None:
+def _extend_records(node: Any, file: Any, pieces: Pieces) -> None:
     """Write the old and the new columns together, since they share each record."""
+    is_pandas = pandas_hdf5.is_table(node)
     for piece, added in pieces:
         old = {name: piece.original[name] for name in piece.original.dtype.names}
-        _append(file, node.name, _as_records(old | added), node.compression)
+        new = added
+        if is_pandas:
+            new = {pandas_hdf5.new_field(node): np.column_stack(list(added.values()))}
+        _append(file, node.name, _as_records(old | new, node.dtype), node.compression)
     file[node.name].attrs.update({k: v for k, v in node.attrs.items() if k != YAML})
+    if is_pandas:
+        pandas_hdf5.describe_block(node, file[node.name], added)
     if lines := _yaml(node):
         _describe(file, node.name, astropy_yaml.with_columns(lines, added))
 
 
-def _extend_group(group: Any, pieces: Iterator[tuple[RawTable, Added]]) -> None:
+def _extend_group(group: Any, pieces: Pieces) -> None:
     """Write only the new columns. The old ones are copied with the rest of the file."""
     for _, added in pieces:
         for name, column in added.items():
-            dataset = _append(group, name, encoded(values_and_mask(column)[0]))
+            dataset = _append(group, name, _storable(column))
             if unit := unit_text(column):
                 dataset.attrs["unit"] = unit
 
 
-def _as_records(columns: Mapping[str, Any]) -> Array:
-    arrays = {name: encoded(values_and_mask(column)[0]) for name, column in columns.items()}
-    dtype = [(name, array.dtype, array.shape[1:]) for name, array in arrays.items()]
+def _storable(column: Any) -> Array:
+    values = encoded(values_and_mask(column)[0])
+    return values.astype(h5py.vlen_dtype(float)) if values.dtype.kind == "O" else values
+
+
+def _as_records(columns: Mapping[str, Any], kept: Any = None) -> Array:
+    """Make records. The fields of the type `kept` stay as they are."""
+    old = kept.names if kept else ()
+    arrays = {name: each if name in old else _storable(each) for name, each in columns.items()}
+    dtype = [
+        (name, kept[name]) if name in old else (name, array.dtype, array.shape[1:])
+        for name, array in arrays.items()
+    ]
     records = np.empty(len(next(iter(arrays.values()))), dtype)
     for name, array in arrays.items():
         records[name] = array
@@ -178,7 +246,7 @@ def _as_records(columns: Mapping[str, Any]) -> Array:
 
 
 def _copy_rest(source: Any, target: Any) -> None:
-    target.attrs.update(source.attrs)
+    target.attrs.update({key: source.attrs[key] for key in source.attrs if key not in target.attrs})
     for name in source:
         link = source.get(name, getlink=True)
         if not isinstance(link, h5py.HardLink):
@@ -195,10 +263,10 @@ def _describe(file: Any, path: str, lines: list[str]) -> None:
 
 def _append(group: Any, name: str, rows: Array, compression: str | None = None) -> Any:
     if name not in group:
-        chunk = max(1, min(len(rows), 2**20 // rows.dtype.itemsize))
-        options: Mapping[str, Any] = {"chunks": (chunk,), "compression": compression}
-        group.create_dataset(name, (0,), rows.dtype, maxshape=(None,), **options)
+        chunk, shape = max(1, min(len(rows), 2**20 // rows[:1].nbytes)), rows.shape[1:]
+        options: Mapping[str, Any] = {"chunks": (chunk, *shape), "compression": compression}
+        group.create_dataset(name, (0, *shape), rows.dtype, maxshape=(None, *shape), **options)
     dataset = group[name]
     dataset.resize(len(dataset) + len(rows), axis=0)
-    dataset[-len(rows) :] = rows
+    dataset.write_direct(np.ascontiguousarray(rows), dest_sel=np.s_[len(dataset) - len(rows) :])
     return dataset

@@ -4,18 +4,20 @@ Astropy reads each block of rows under a copy of the header. New columns are put
 the lines, so that nothing else in the file changes.
 """
 
+import operator
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import pyarrow as pa
-from astropy.table import Table
 from pyarrow import compute
 
 from selfcal_cli.files import text_blocks
-from selfcal_cli.formats import spelling
+from selfcal_cli.formats import astropy_private, spelling
 from selfcal_cli.formats.column import Origin
+from selfcal_cli.formats.column_text import TextColumn
 from selfcal_cli.formats.output import Added, Output
 from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import RawTable, piece_rows, text_block_bytes
@@ -36,13 +38,13 @@ def read_pieces(
     is_row: Callable[[str], bool],
     *,
     has_line_of_names: bool = False,
-    rows_of: Callable[[list[str]], Iterable[str]] | None = None,
-    readable: Callable[[list[str]], list[str]] = list,
+    rows_of: Callable[[list[str], list[str]], Iterable[str]] | None = None,
+    readable: Callable[[list[str], list[str]], list[str]] = operator.add,
 ) -> Iterator[RawTable]:
     """Read a text whose header ends at the first line that `is_row`, or with it if that has names.
 
-    `rows_of` finds the rows in a block of lines, if a row may take several. `readable` changes
-    the header that astropy is shown.
+    `rows_of` finds the rows in a block of lines, if a row may take several. `readable` makes the
+    lines that astropy is shown of some rows. Both are given the header first.
     """
     blocks = text_blocks(request.path, text_block_bytes())
     opening = next(blocks).decode().lstrip().split("\n")
@@ -52,16 +54,25 @@ def read_pieces(
     if has_line_of_names:
         end += 1
     header = opening[:end]
-    shown_header = readable(header)
     start = 0
     for lines in chain([opening[end:]], (block.decode().split("\n") for block in blocks)):
-        rows = list(rows_of(lines) if rows_of else filter(is_row, lines))
+        rows = list(rows_of(header, lines) if rows_of else filter(is_row, lines))
         for some in _in_pieces(rows):
-            text = [*shown_header, *(line for row in some for line in row.split("\n"))]
-            table = Table.read(text, format=f"ascii.{request.format.lower()}", guess=False)
             origin = Origin(str(request.path), start=start)
-            yield RawTable.from_astropy(table, origin, original=OriginalLines(header, some))
+            yield parsed(readable(header, some), request, origin, OriginalLines(header, some))
             start += len(some)
+
+
+def parsed(lines: list[str], request: Request, origin: Origin, original: Any = None) -> RawTable:
+    """Let astropy read the lines. A column that it cannot convert is judged cell by cell."""
+    table, unparsed = astropy_private.read_text(lines, request.format.lower())
+    raw = RawTable.from_astropy(table, origin, original=original)
+    texts = {
+        name: TextColumn(name, column.text(), origin, str(column.declared_unit or ""))
+        for name, column in raw.columns.items()
+        if name in unparsed
+    }
+    return replace(raw, columns=raw.columns | texts)
 
 
 def _in_pieces(rows: list[str]) -> Iterator[list[str]]:
@@ -86,7 +97,7 @@ def write_pieces(output: Output, text_of: Callable[[RawTable, Added], Text]) -> 
 def extended_rows(piece: RawTable, added: Added, delimiter: str) -> bytes:
     """Return the piece's own lines, each with its new cells at the end."""
     rows = compute.ascii_rtrim_whitespace(pa.array(piece.original.rows, pa.string()))
-    new = [spelling.quoted(spelling.spelled(column), delimiter) for column in added.values()]
+    new = [spelling.quoted(spelling.in_one_cell(each), delimiter) for each in added.values()]
     return spelling.joined_lines([rows, *new], delimiter)
 
 

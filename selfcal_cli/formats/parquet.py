@@ -9,9 +9,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute, parquet, types
 
-from selfcal_cli.errors import InputError
 from selfcal_cli.formats import astropy_yaml, cells
-from selfcal_cli.formats.column import Origin, values_and_mask
+from selfcal_cli.formats.column import Origin, distinct_names, values_and_mask
 from selfcal_cli.formats.conversion import to_astropy, with_plain_columns
 from selfcal_cli.formats.output import Added, Output, unit_text
 from selfcal_cli.formats.request import Request
@@ -28,16 +27,24 @@ def read(request: Request) -> Iterator[RawTable]:
         header = {k: v for k, v in header.items() if not k.startswith(("table::", "pandas"))}
         units = _units(schema)
         start = 0
-        for batch in file.iter_batches(piece_rows(8 * len(schema)), use_threads=False):
+        for batch in file.iter_batches(piece_rows(8 * _values_in_a_row(file)), use_threads=False):
             flat = pa.Table.from_batches([batch]).flatten()
-            if len(set(flat.column_names)) < flat.num_columns:
-                raise InputError(f"{request.path}: two columns have one name; rename one")
-            columns = {name: _array(cells.unchunked(flat[name])) for name in flat.column_names}
+            arrays = (_array(cells.unchunked(column)) for column in flat.columns)
+            columns = dict(zip(distinct_names(flat.column_names), arrays, strict=True))
             _reshape_matrices(columns, description)
             table = astropy_yaml.described_table(columns, description, units)
             origin = Origin(str(request.path), start=start)
             yield RawTable.from_astropy(table, origin, header=header, original=batch)
             start += len(batch)
+
+
+def _values_in_a_row(file: Any) -> int:
+    """Count them in the first group of rows, with each element of a list."""
+    if not file.num_row_groups:
+        return 1
+    group = file.metadata.row_group(0)
+    values = sum(group.column(index).num_values for index in range(group.num_columns))
+    return int(max(values // max(group.num_rows, 1), group.num_columns))
 
 
 def _units(schema: Any) -> dict[str, str]:
@@ -69,6 +76,8 @@ def _array(column: Any) -> Any:
     kind = column.type
     if types.is_dictionary(kind):
         return _array(column.dictionary_decode())
+    if isinstance(kind, pa.BaseExtensionType):  # such as a UUID
+        return _array(column.storage)
     if types.is_decimal(kind):
         return _array(_without_decimals(column))
     if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
@@ -99,6 +108,9 @@ def _vectors(column: Any) -> Any:
     present = ~cells.to_bools(column.is_null())
     lengths = compute.unique(compute.list_value_length(column).drop_null()).to_pylist()
     if len(lengths) != 1 or not lengths[0]:
+        if types.is_floating(column.type.value_type) or types.is_integer(column.type.value_type):
+            ends = np.cumsum(compute.list_value_length(column).fill_null(0))
+            return np.fromiter(np.split(_array(column.flatten()), ends[:-1]), object, len(column))
         rows = np.empty(len(column), object)
         for index, row in enumerate(column.to_pylist()):
             rows[index] = row or []
@@ -113,7 +125,8 @@ def _vectors(column: Any) -> Any:
 
 
 def write(output: Output) -> None:
-    with ExitStack() as stack:
+    # Through Python's own stream, a full disk gives the same error as in the other formats.
+    with output.path.open("wb") as stream, ExitStack() as stack:
         writer = None
         for piece, added in output.as_one_table():
             if output.same_format:
@@ -121,14 +134,17 @@ def write(output: Output) -> None:
             else:
                 rows = _converted(piece, added, output)
             if writer is None:
-                writer = stack.enter_context(parquet.ParquetWriter(output.path, rows.schema))
+                writer = stack.enter_context(parquet.ParquetWriter(stream, rows.schema))
             writer.write_table(rows)
 
 
 def _extended(batch: Any, added: Added) -> Any:
     rows = pa.Table.from_batches([batch])
     for name, column in added.items():
-        rows = rows.append_column(*_field(name, column))
+        field, array = _field(name, column)
+        if column.ndim > 1:  # another piece's lists may differ in length
+            array = array.cast(pa.list_(pa.float64()))
+        rows = rows.append_column(field.with_type(array.type), array)
     metadata = dict(rows.schema.metadata or {})
     if text := metadata.get(YAML.encode()):
         lines = astropy_yaml.with_columns(text.decode().split("\n"), added)
@@ -155,6 +171,8 @@ def _field(name: str, column: Any) -> tuple[Any, Any]:
     flat, mask = values.ravel(), mask.ravel()
     if values.dtype.kind in "SU":
         array = cells.replaced(cells.from_array(flat), mask, None)
+    elif values.dtype.kind == "O":
+        array = pa.array(list(values), pa.list_(pa.float64()))
     else:
         array = pa.array(
             flat.astype(flat.dtype.newbyteorder("=")), mask=mask if mask.any() else None

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from astropy.table import Table
-
 from selfcal_cli.files import read_text
+from selfcal_cli.formats import headed_text
 from selfcal_cli.formats.column import Origin
 from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import RawTable
@@ -18,8 +17,7 @@ def read(request: Request) -> Iterator[RawTable]:
         if all(line[:1] in ("#", "") for line in lines):
             return
         lines = [_full_width(line) for line in lines]
-    table = Table.read(lines, format=f"ascii.{request.format.lower()}", guess=False)
-    yield from RawTable.from_astropy(table, Origin(str(request.path))).in_pieces()
+    yield from headed_text.parsed(lines, request, Origin(str(request.path))).in_pieces()
 
 
 def _full_width(line: str) -> str:

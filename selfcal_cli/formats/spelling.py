@@ -41,6 +41,13 @@ def spelled(array: Any) -> Cells:
     return cells.replaced(text, np.asarray(mask), "")
 
 
+def in_one_cell(array: Any) -> Cells:
+    """Spell an array as `spelled` does, but each row's vector as JSON."""
+    if array.ndim == 1:
+        return spelled(array)
+    return spelled(np.fromiter(np.asarray(array), object, len(array)))
+
+
 def _spelled_numbers(values: Array) -> Cells:
     dtype = np.float32 if values.dtype.name == "float16" else values.dtype.newbyteorder("=")
     text = pa.array(values.astype(dtype)).cast(pa.string())

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 from astropy.io import votable
-from astropy.io.votable import tree
+from astropy.io.votable import converters, tree
 from astropy.table import Table, vstack
 from astropy.units import UnrecognizedUnit
 
 from selfcal_cli.files import read_bytes
 from selfcal_cli.formats import astropy_private, conversion
-from selfcal_cli.formats.column import Origin
+from selfcal_cli.formats.column import Origin, distinct_names
 from selfcal_cli.formats.output import Output
 from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import TABLE_NUMBER, RawTable
@@ -30,11 +30,14 @@ def read(request: Request) -> Iterator[RawTable]:
     for table_number, (index, label) in enumerate(chosen.items(), 1):
         element = elements[index]
         header: dict[str, Any] = {TABLE_NUMBER: table_number}
-        resources = [r for r in document.resources if element in list(r.iter_tables())]
-        for holder in (document, *resources, element):
+        for holder in (document, *_resources_around(element, document), element):
             header |= {entry.name: entry.value for entry in (*holder.infos, *holder.params)}
+        rows = element.to_table(use_names_over_ids=True)
+        names = distinct_names([field.name for field in element.fields])
+        if names != rows.colnames:
+            rows = Table(list(rows.columns.values()), names=names, meta=rows.meta, copy=False)
         table = RawTable.from_astropy(
-            element.to_table(use_names_over_ids=True),
+            rows,
             Origin(str(request.path), label, one_of_several=len(chosen) > 1),
             header=header,
             has_unread_parts=len(elements) > len(chosen),
@@ -43,10 +46,18 @@ def read(request: Request) -> Iterator[RawTable]:
         yield from table.in_pieces()
 
 
+def _resources_around(element: Any, holder: Any) -> Iterator[Any]:
+    for resource in holder.resources:
+        if element in list(resource.iter_tables()):
+            yield resource
+            yield from _resources_around(element, resource)
+
+
 def write(output: Output) -> None:
     document = _extended(output) if output.same_format else _converted(output)
     for field in document.iter_fields_and_params():
         _spell_unit(field)
+        _keep_digits(field)
     with output.path.open("wb") as stream:
         astropy_private.write_votable(document, stream)
 
@@ -63,8 +74,8 @@ def _extended(output: Output) -> Any:
         element = elements[index]
         added = vstack([Table(columns) for _, columns in pieces])
         old = element.array
-        for column in conversion.with_unicode(added).columns.values():
-            field = tree.Field.from_table_column(document, column)
+        for column in added.columns.values():
+            field = _new_field(document, column)
             element.fields.append(field)
             if field not in getattr(element, "all_fields", [field]):  # it may be the same list
                 element.all_fields.append(field)
@@ -72,10 +83,25 @@ def _extended(output: Output) -> Any:
         element.create_arrays(len(old))
         values = [old[name] for name in old.dtype.names] + list(added.columns.values())
         for name, column in zip(element.array.dtype.names, values, strict=True):
-            element.array[name] = column
+            element.array[name] = _with_masked_lists(column)
         if element.format == "fits":  # the rows were in another file
             element.format = "tabledata"
     return document
+
+
+def _new_field(document: Any, column: Any) -> Any:
+    if column.dtype.kind != "O":
+        return tree.Field.from_table_column(document, column)
+    return tree.Field(
+        document, name=column.name, datatype="double", arraysize="*", unit=column.unit
+    )
+
+
+def _with_masked_lists(column: Any) -> Any:
+    """Astropy's writer expects each new list to have a mask."""
+    if not isinstance(column, Table.Column) or column.dtype.kind != "O":
+        return column
+    return np.fromiter((np.ma.array(row, mask=False) for row in column), object, len(column))
 
 
 def _converted(output: Output) -> Any:
@@ -104,6 +130,15 @@ def _wider_type(column: Any) -> Any:
     if column.dtype.kind == "f":
         return np.float32
     return "S20" if column.max() >= 2**63 else np.int64
+
+
+def _keep_digits(field: Any) -> None:
+    """`precision` and `width` are for display, but astropy's writer would round to them."""
+    precision, width = field.precision, field.width
+    if precision or width:
+        field.precision = field.width = None
+        field.converter = converters.get_converter(field)
+        field.precision, field.width = precision, width
 
 
 def _spell_unit(field: Any) -> None:

@@ -318,19 +318,25 @@ class _Disk:
 
 
 @contextmanager
+def creating_hdf5(path: Path) -> Iterator[tuple[h5py.File, _Disk]]:
+    """Make a new file, with the disk whose `check` raises the error of a write that has failed."""
+    disk = _Disk(path)
+    file = h5py.File(disk, "w")
+    try:
+        yield file, disk
+        file.close()
+    finally:
+        with suppress(Exception):  # only after another error, which says more
+            file.close()
+        disk.close()
+        disk.check()
+
+
+@contextmanager
 def writing(path: Path, header: Mapping[str, Any], scratch: Path | None = None) -> Iterator[Writer]:
     """Write a result file, which appears at `path` only once it is whole."""
-    with atomic(path, scratch) as temporary:
-        disk = _Disk(temporary)
-        file = h5py.File(disk, "w")
-        try:
-            writer = Writer(path, file, disk)
-            file.attrs["format_version"] = FORMAT_VERSION
-            writer.describe(selfcal_version=__version__, numpy_version=np.__version__, **header)
-            yield writer
-            file.close()
-        finally:
-            with suppress(Exception):  # only after another error, which says more
-                file.close()
-            disk.close()
-            disk.check()
+    with atomic(path, scratch) as temporary, creating_hdf5(temporary) as (file, disk):
+        writer = Writer(path, file, disk)
+        file.attrs["format_version"] = FORMAT_VERSION
+        writer.describe(selfcal_version=__version__, numpy_version=np.__version__, **header)
+        yield writer

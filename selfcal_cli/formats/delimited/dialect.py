@@ -3,8 +3,9 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
+from statistics import mode
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import units
@@ -13,6 +14,7 @@ from selfcal_cli.formats.cells import MISSING, SPREADSHEET_NANS
 DELIMITERS = "\t;|, "  # in order of preference; a space stands for any run of white space
 HEADER_WITHIN = 500  # lines, after any opening comments
 SAMPLE_LINES = 200  # so many rows tell the decimal mark
+MOST_NUMBERED = 100  # a scenario is searched for the names col1, col2, ... up to this
 RULE = r"[-=:+]*(---|===)[-=:+]*"  # a cell of a line drawn under the header
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -30,6 +32,8 @@ class Dialect:
     body: int  # the index of the first line after these
     decimal_comma: bool
     hash_is_data: bool  # every row begins with #
+    has_names: bool = True  # if not, `header` numbers the columns from 1
+    has_row_names: bool = False  # R writes these as a first column, which its header leaves out
 
     @property
     def keywords(self) -> dict[str, str]:
@@ -45,17 +49,47 @@ def dialect_of(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect
     lines = text.split("\n", skipped + HEADER_WITHIN)[: skipped + HEADER_WITHIN]
     all_comments = not any(line.strip() for line in lines[skipped:] if not is_comment(line))
     first = 0 if all_comments else max(0, skipped - HEADER_WITHIN)
-    found = _header(lines[first:][: 2 * HEADER_WITHIN], name, is_known)
+    found = _header(lines[first:][: 2 * HEADER_WITHIN], is_known)
+    is_numbered = any(is_known(f"col{number}") for number in range(1, MOST_NUMBERED))
+    if not all_comments and (found is None or (is_numbered and not found.is_sure)):
+        if is_numbered and (style := _without_header(lines)):
+            return style
+        if found is None and any(re.search(r"\w", x) and not is_comment(x) for x in lines):
+            raise InputError(
+                f"{name}: has no header line that names the columns; add a line such as "
+                "source,x,y,counts,variance, or number them from 1, as in "
+                "table: {columns: {source: col1, x: col2, y: col3, counts: col4, error: col5}}"
+            )
     if found is None:
         return None
-    index, delimiter, header = found
-    start = first + index
+    start, delimiter, header = first + found.index, found.delimiter, found.names
     unit_row, body = _under_header(lines, start + 1, delimiter, len(header))
     below = text.split("\n", body)[body:]
     hash_is_data = not any(map(_UNCOMMENTED.search, below))
     sample = [line for line in lines[body:] if hash_is_data or not is_comment(line)][:SAMPLE_LINES]
     decimal_comma = _has_decimal_commas(cells_of(line, delimiter) for line in sample)
-    return Dialect(lines[:start], delimiter, header, unit_row, body, decimal_comma, hash_is_data)
+    style = Dialect(lines[:start], delimiter, header, unit_row, body, decimal_comma, hash_is_data)
+    return replace(style, has_row_names=found.has_row_names)
+
+
+def _without_header(lines: list[str]) -> Dialect | None:
+    """Take the delimiter that gives the most numbers, and the usual width of the rows with it."""
+    data = {n: line for n, line in enumerate(lines) if line.strip() and not is_comment(line)}
+
+    def count_numbers(delimiter: str) -> int:
+        rows = (cells_of(line, delimiter) for line in data.values())
+        return sum(bool(_NUMBER.fullmatch(cell)) for row in rows for cell in row)
+
+    delimiter = max(DELIMITERS, key=count_numbers)
+    split = {n: cells_of(line, delimiter) for n, line in data.items()}
+    rows = {n: row for n, row in split.items() if any(map(_NUMBER.fullmatch, row))}
+    if not rows:
+        return None
+    width = mode(map(len, rows.values()))
+    body = next(n for n, row in rows.items() if len(row) == width or not _could_be_names(row))
+    names = [f"col{number}" for number in range(1, width + 1)]
+    decimal_comma = _has_decimal_commas(rows.values())
+    return Dialect(lines[:body], delimiter, names, [], body, decimal_comma, False, has_names=False)
 
 
 def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -87,16 +121,23 @@ def is_rule(row: list[str]) -> bool:
     return not text.strip("-=:+|") and any(re.fullmatch(RULE, cell) for cell in row)
 
 
-def _header(
-    lines: list[str], name: str, is_known: Callable[[str], bool]
-) -> tuple[int, str, list[str]] | None:
-    """Find the header: its index among the lines, its delimiter and its names.
+@dataclass(frozen=True)
+class _Header:
+    index: int  # among the lines
+    delimiter: str
+    names: list[str]
+    has_row_names: bool
+    is_sure: bool  # if not, it may be a title, or the first row of a table without a header
+
+
+def _header(lines: list[str], is_known: Callable[[str], bool]) -> _Header | None:
+    """Find the header.
 
     Every line is tried with every delimiter. The best has as many cells as the rows below it; then
     the most names that we know; then it is no comment; and then it has the most names.
     """
     data = [n for n, line in enumerate(lines) if re.search(r"\w", line) and not is_comment(line)]
-    best: tuple[tuple[int, ...], int, str, list[str]] | None = None
+    best, best_score = None, (-1, 0, 0, 0)
     for delimiter in DELIMITERS:
         if delimiter != " " and not any(delimiter in line for line in lines):
             continue
@@ -105,18 +146,28 @@ def _header(
             names = [cell for cell in cells if cell.strip(DELIMITERS)]
             if not _could_be_names(names):
                 continue
-            below = [rows[n] for n in islice((n for n in data if n > index), 5)]
-            fits = sum(trimmed_to(row, len(cells)) is not None for row in below)
+            below = list(islice((n for n in data if n > index), 5))
+            fits = sum(trimmed_to(rows[n], len(cells)) is not None for n in below)
             agrees = 2 * fits > len(below) or (not below and index in data[:1])
-            score = (agrees, sum(map(is_known, names)), index in data, len(names))
-            if best is None or score > best[0]:
-                best = (score, index, delimiter, cells)
-    if best is None and data:
-        raise InputError(
-            f"{name}: has no header line that names the columns; it needs a line such as "
-            "source,x,y,counts,variance"
-        )
-    return best[1:] if best else None
+            known = sum(map(is_known, names))
+            has_row_names = bool(known and index in data and not agrees) and _are_named_rows(
+                [(lines[n], rows[n]) for n in below], len(cells) + 1
+            )
+            score = (agrees or has_row_names, known, index in data, len(names))
+            if score > best_score:
+                only_words = index in data and not any(map(_NUMBER.fullmatch, names))
+                is_sure = score[0] and bool(known or only_words)
+                header = [""] * has_row_names + cells
+                best, best_score = _Header(index, delimiter, header, has_row_names, is_sure), score
+    return best
+
+
+def _are_named_rows(rows: list[tuple[str, list[str]]], width: int) -> bool:
+    """Whether lines, each with its cells, begin as R's do: with a quote, or with 1, 2, 3."""
+    are_quoted = all(line.startswith('"') for line, _ in rows)
+    are_counted = all(cells[:1] == [str(number)] for number, (_, cells) in enumerate(rows, 1))
+    fit = 2 * sum(len(cells) == width for _, cells in rows) > len(rows)
+    return fit and (are_quoted or are_counted)
 
 
 def _could_be_names(cells: list[str]) -> bool:

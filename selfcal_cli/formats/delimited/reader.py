@@ -19,7 +19,7 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.files import text_blocks
 from selfcal_cli.formats import cells
 from selfcal_cli.formats.cells import Cells
-from selfcal_cli.formats.column import Column, Origin
+from selfcal_cli.formats.column import Column, Origin, distinct_names
 from selfcal_cli.formats.column_text import TextColumn
 from selfcal_cli.formats.delimited import dialect
 from selfcal_cli.formats.delimited.dialect import Dialect
@@ -53,13 +53,15 @@ def _pieces(request: Request) -> Iterator[RawTable]:
     warned_of_unnamed = False
     for block in chain([body], blocks):
         text, commented = _without_comments(block, style)
+        if style.has_row_names:
+            text = text.replace(b'\\"', b'""')  # R escapes a quote with a backslash
         split = _split_with_arrow(text, style)
         lines, columns = split or _split_with_python(text, style, name, lines_before)
         lines, columns = _without_fillers(lines + lines_before, columns, style.header)
         lines_before += block.count(b"\n")
         if not len(lines):
             continue
-        names = names or _names(style, columns, name)
+        names = names or _names(style, columns)
         warnings = []
         if commented:
             warnings.append(
@@ -95,17 +97,13 @@ def _table(
     )
 
 
-def _names(style: Dialect, columns: list[Cells], name: str) -> dict[int, str]:
+def _names(style: Dialect, columns: list[Cells]) -> dict[int, str]:
     """Name the columns to keep, by their index: all that have a title or a value."""
-    names: dict[int, str] = {}
-    for index, (title, column) in enumerate(zip(style.header, columns, strict=True)):
-        if title in names.values():
-            raise InputError(
-                f"{name}, line {len(style.above) + 1}: two columns are named '{title}'; rename one"
-            )
-        if title or not cells.are_all_blank(column):
-            names[index] = title or f"col{index}"
-    return names
+    return {
+        index: name
+        for index, name in enumerate(distinct_names(style.header))
+        if style.header[index] or not cells.are_all_blank(columns[index])
+    }
 
 
 def _without_comments(block: bytes, style: Dialect) -> tuple[bytes, int]:
@@ -189,9 +187,10 @@ def _split_with_python(
                 lines.append(number)
                 kept.append(values)
             elif not dialect.is_rule(row):
+                first = "header" if style.has_names else "row"
                 raise InputError(
-                    f"{name}, line {lines_before + number}: has {len(row)} fields where the header "
-                    f"on line {len(style.above) + 1} has {width}; mend or remove the line"
+                    f"{name}, line {lines_before + number}: has {len(row)} fields where the "
+                    f"{first} on line {len(style.above) + 1} has {width}; mend or remove the line"
                 )
         for index, part in enumerate(parts):
             part.append(pa.array([row[index] for row in kept], pa.string()))

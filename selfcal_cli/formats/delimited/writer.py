@@ -2,9 +2,13 @@
 
 import math
 
-from selfcal_cli.formats import spelling
+from pyarrow import compute
+
+from selfcal_cli.errors import listing
+from selfcal_cli.formats import cells, spelling
 from selfcal_cli.formats.astropy_yaml import SERIALIZED
 from selfcal_cli.formats.cells import Cells
+from selfcal_cli.formats.column import distinct_names
 from selfcal_cli.formats.column_array import column_of
 from selfcal_cli.formats.output import Added, Output, unit_text
 from selfcal_cli.formats.table import RawTable
@@ -22,10 +26,10 @@ def write(output: Output) -> None:
             columns = _spelled_columns(piece, added, output, decimal_comma=decimal_comma)
             if index == 0:
                 stream.write(_heading(list(columns), added, output, delimiter))
-            safe = [
-                spelling.quoted(spelling.without_formulas(column), delimiter)
-                for column in columns.values()
-            ]
+            first, *others = map(spelling.without_formulas, columns.values())
+            like_comments = cells.to_bools(compute.starts_with(first, "#"))
+            safe = [spelling.quoted(first, delimiter, also=like_comments)]
+            safe += [spelling.quoted(column, delimiter) for column in others]
             stream.write(spelling.joined_lines(safe, delimiter))
     if not output.same_format:
         if any(column.declared_unit for column in output.first.columns.values()):
@@ -54,7 +58,17 @@ def _heading(names: list[str], added: Added, output: Output, delimiter: str) -> 
     """Write the line of names, with the input's comments above it and its line of units below."""
     first = output.first
     heading = "".join(spelling.comment(line) for line in first.comments).encode()
-    heading += spelling.line(names, delimiter)
+    titles = names
+    if output.same_format:
+        style = first.original
+        as_written = dict(zip(distinct_names(style.header), style.header, strict=True))
+        titles = [as_written.get(name, name) for name in names]
+        if not output.delimiter and not style.has_names:
+            output.note_loss(f"the names of the new columns ({listing(added)})")
+            return heading
+        if not output.delimiter and style.has_row_names:
+            titles = titles[1:]
+    heading += spelling.line(titles, delimiter)
     if output.same_format and first.original.units:
         units = {name: column.unit_text for name, column in first.columns.items()}
         units |= {name: unit_text(column) for name, column in added.items()}

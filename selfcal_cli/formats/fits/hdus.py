@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -30,6 +30,7 @@ class Hdu:
     start: int  # the offset of the header in the file
     data_start: int
     size: int  # the bytes of data, without padding
+    spellings: dict[bytes, bytes]  # the cards that are not ASCII, by how `header` has them
 
     @property
     def name(self) -> str:
@@ -38,6 +39,10 @@ class Hdu:
     @property
     def end(self) -> int:
         return self.data_start + self.size + padding(self.size)
+
+    @property
+    def is_image(self) -> bool:
+        return bool(self.header.get("XTENSION") == "IMAGE" or self.header.get("ZIMAGE"))
 
     @property
     def is_ascii_table(self) -> bool:
@@ -58,8 +63,19 @@ def find_hdus(stream: BinaryIO, path: Path) -> list[Hdu]:
             return found
         while not any(blocks[-1].startswith(b"END     ", n) for n in range(0, BLOCK, CARD)):
             blocks.append(read_exactly(stream, BLOCK, path))
-        header = fits.Header.fromstring(b"".join(blocks).decode("latin-1"))
-        found.append(Hdu(header, start, start + BLOCK * len(blocks), _data_size(header)))
+        header, spellings = parse_header(b"".join(blocks))
+        found.append(Hdu(header, start, start + BLOCK * len(blocks), _data_size(header), spellings))
+
+
+def parse_header(data: bytes) -> tuple[Any, dict[bytes, bytes]]:
+    """Parse cards with ? for each byte that FITS forbids. Also return those cards' own bytes."""
+    plain = re.sub(rb"[^ -~]", b"?", re.sub(rb"[\0\t]", b" ", data))
+    pairs = zip(_cards(plain), _cards(data), strict=True)
+    return fits.Header.fromstring(plain.decode()), {new: old for new, old in pairs if new != old}
+
+
+def _cards(data: bytes) -> list[bytes]:
+    return [data[start : start + CARD] for start in range(0, len(data), CARD)]
 
 
 def _data_size(header: Any) -> int:
@@ -95,8 +111,9 @@ def read_heap(stream: BinaryIO, hdu: Hdu, path: Path) -> Iterator[bytes]:
 class HduWriter:
     """Writes the data as they come, and the header again once their size and sum are known."""
 
-    def __init__(self, stream: BinaryIO, header: Any) -> None:
+    def __init__(self, stream: BinaryIO, header: Any, spellings: Mapping[bytes, bytes]) -> None:
         self.header, self._stream, self._start = header, stream, stream.tell()
+        self._spellings = spellings
         self._size = self._sum = 0
         header["CHECKSUM"], header["DATASUM"] = "0" * 16, "0"
         stream.write(self._header_bytes())
@@ -117,7 +134,8 @@ class HduWriter:
         self._stream.seek(end)
 
     def _header_bytes(self) -> bytes:
-        return bytes(self.header.tostring().encode("latin-1", "replace"))
+        cards = _cards(self.header.tostring().encode("ascii", "replace"))
+        return b"".join(self._spellings.get(card, card) for card in cards)
 
 
 def _sum_of_words(data: bytes) -> int:

@@ -1,5 +1,7 @@
 """Reading FITS. Astropy decodes each piece as if it were a whole table."""
 
+import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,15 +14,17 @@ from astropy.time import Time
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.files import open_bytes
-from selfcal_cli.formats.column import Origin, values_and_mask
-from selfcal_cli.formats.fits import hdus
-from selfcal_cli.formats.fits.hdus import CARD, STRUCTURAL_KEYWORD, Hdu
+from selfcal_cli.formats import binary_ids
+from selfcal_cli.formats.column import Origin, distinct_names
+from selfcal_cli.formats.fits import hdus, keywords
+from selfcal_cli.formats.fits.hdus import Hdu
 from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import TABLE_NUMBER, RawTable, piece_rows
 from selfcal_cli.model.arrays import Array, Bools
 
 LDAC_OBJECTS = "LDAC_OBJECTS"
 LDAC_IMAGE_HEADER = "LDAC_IMHEAD"
+_ASTROPY_NULLS = (999999, 999999 % 2**16)  # its usual ones for unsigned integers
 
 
 @dataclass(frozen=True)
@@ -37,28 +41,39 @@ def read(request: Request) -> Iterator[RawTable]:
         has_unread_parts = sum(hdu.size > 0 for hdu in found) > len(chosen)
         for table_number, (number, label) in enumerate(chosen.items(), 1):
             hdu = found[number]
-            keywords = _keywords(found[0].header) | {TABLE_NUMBER: table_number}
+            around = keywords.values_in_images(found, number, _table_numbers(found))
+            around |= keywords.values_in(found[0].header)
             if found[number - 1].name == LDAC_IMAGE_HEADER:
-                keywords |= _image_keywords(stream, found[number - 1], path)
+                around |= _ldac_keywords(stream, found[number - 1], path)
+            own = keywords.values_in(hdu.header)
+            header = {key: values[-1] for key, values in around.items()}
+            header[TABLE_NUMBER] = table_number
+            conflicting = [key.lower() for key, v in (around | own).items() if len(set(v)) > 1]
             for start, table, rows in _pieces(stream, hdu, path):
+                table.meta.update({key: own[key][-1] for key in own if key in table.meta})
                 yield RawTable.from_astropy(
                     table,
                     Origin(str(path), label, one_of_several=len(chosen) > 1, start=start),
-                    header={key: value for key, value in keywords.items() if key not in table.meta},
+                    header={key: value for key, value in header.items() if key not in table.meta},
+                    conflicting=frozenset(conflicting),
                     has_unread_parts=has_unread_parts,
                     original=OriginalRows(number, rows),
                 )
 
 
-def _chosen_hdus(found: list[Hdu], request: Request) -> dict[int, str]:
-    """Return the numbers and labels of the HDUs to read."""
-    numbers = [
+def _table_numbers(found: list[Hdu]) -> list[int]:
+    return [
         number
         for number, hdu in enumerate(found)
         if hdu.header.get("XTENSION") in ("BINTABLE", "TABLE", "A3DTABLE")
-        and not hdu.header.get("ZIMAGE")
+        and not hdu.is_image
         and hdu.name != LDAC_IMAGE_HEADER
     ]
+
+
+def _chosen_hdus(found: list[Hdu], request: Request) -> dict[int, str]:
+    """Return the numbers and labels of the HDUs to read."""
+    numbers = _table_numbers(found)
     names = [found[number].name.upper() for number in numbers]
     if LDAC_OBJECTS in names and request.table_path is None:
         request = replace(request, table_path=LDAC_OBJECTS)
@@ -68,28 +83,40 @@ def _chosen_hdus(found: list[Hdu], request: Request) -> dict[int, str]:
     return chosen
 
 
-def _keywords(header: Any) -> dict[str, Any]:
-    found = {}
-    for card in header.cards:
-        try:
-            is_structural = STRUCTURAL_KEYWORD.fullmatch(card.keyword)
-            if not is_structural and isinstance(card.value, str | int | float):
-                found[card.keyword] = card.value
-        except fits.VerifyError:  # a card that cannot be parsed is no reason to stop
-            continue
-    return found
-
-
-def _image_keywords(stream: BinaryIO, hdu: Hdu, path: Path) -> dict[str, Any]:
+def _ldac_keywords(stream: BinaryIO, hdu: Hdu, path: Path) -> keywords.Values:
     """Read the image's header, which an LDAC file holds as a table before each chip's sources."""
     data = b"".join(hdus.read_range(stream, hdu.data_start, hdu.data_start + hdu.size, path))
-    cards = [data[n : n + CARD].replace(b"\0", b" ") for n in range(0, len(data), CARD)]
-    return _keywords(fits.Header.fromstring(b"".join(cards).decode("latin-1")))
+    return keywords.values_in(hdus.parse_header(data)[0])
+
+
+def _header_for_astropy(hdu: Hdu) -> Any:
+    """Leave out the cards that astropy would stop at or misread, and name every column once."""
+    header = fits.Header(filter(keywords.is_readable, hdu.header.copy().cards))
+    numbers = range(1, header["TFIELDS"] + 1)
+    names = distinct_names([str(header.get(f"TTYPE{n}") or f"col{n}") for n in numbers])
+    for n, name in zip(numbers, names, strict=True):
+        header[f"TTYPE{n}"] = name
+        if _is_scaled(header, n) and not hdu.is_ascii_table:
+            header.remove(f"TNULL{n}", ignore_missing=True)
+        if _short_shape(header, n):
+            del header[f"TDIM{n}"]
+    return header
+
+
+def _is_scaled(header: Any, number: int) -> bool:
+    return bool(header.get(f"TZERO{number}") or header.get(f"TSCAL{number}"))
+
+
+def _short_shape(header: Any, number: int) -> tuple[int, ...]:
+    """Return a column's shape, if its TDIM uses only some of the elements that TFORM has."""
+    shape = tuple(map(int, reversed(re.findall(r"\d+", str(header.get(f"TDIM{number}", ""))))))
+    form = re.fullmatch(r"(\d+)[^PQ]\d*", str(header[f"TFORM{number}"]).strip())
+    return shape if form and math.prod(shape) < int(form[1]) else ()
 
 
 def _pieces(stream: BinaryIO, hdu: Hdu, path: Path) -> Iterator[tuple[int, Any, bytes]]:
     """Yield the index of each piece's first row, its astropy table, and its bytes."""
-    header = hdu.header.copy()
+    header = _header_for_astropy(hdu)
     width, length = header["NAXIS1"], header["NAXIS2"]
     hdu_class = fits.TableHDU if hdu.is_ascii_table else fits.BinTableHDU
     # Arrays of varying length lie in a heap after the rows, so such a table is read whole.
@@ -106,7 +133,7 @@ def _pieces(stream: BinaryIO, hdu: Hdu, path: Path) -> Iterator[tuple[int, Any, 
         )
         table = Table.read(piece, mask_invalid=False)
         if rows and not hdu.is_ascii_table:
-            _decode_times_and_nulls(table, piece, rows)
+            _decode_the_rest(table, piece, rows, hdu.header)
         table.meta.pop("CHECKSUM", None)
         table.meta.pop("DATASUM", None)
         if hdu.name == LDAC_OBJECTS:  # this names no chip, as the image's own EXTNAME may
@@ -114,23 +141,34 @@ def _pieces(stream: BinaryIO, hdu: Hdu, path: Path) -> Iterator[tuple[int, Any, 
         yield start, table, rows
 
 
-def _decode_times_and_nulls(table: Any, hdu: Any, rows: bytes) -> None:
-    """Decode what astropy leaves: times, and the nulls of scaled integers and logicals."""
+def _decode_the_rest(table: Any, hdu: Any, rows: bytes, header: Any) -> None:
+    """Decode what astropy leaves: times, some nulls, the ends of texts, and short shapes."""
     stored = np.frombuffer(rows, hdu.columns.dtype.newbyteorder(">"))
-    for column in hdu.columns:
-        values = table.columns.get(column.name)
+    for number, column in enumerate(hdu.columns, 1):
+        name, values = column.name, table.columns.get(column.name)
         if not isinstance(values, Table.Column):
             continue
-        if _holds_julian_dates(column, hdu.header) and values.shape[1:] == (2,):
+        if _holds_julian_dates(column, header) and values.shape[1:] == (2,):
             days = np.array(values, float)
             if not np.isfinite(days).all():
                 days = np.ma.masked_invalid(days)
-            table[column.name] = Time(*days.T, format="jd", scale=column.coord_type.lower())
+            table[name] = Time(*days.T, format="jd", scale=column.coord_type.lower())
             continue
-        nulls = _nulls(column, stored, values)
-        if nulls is not None and (nulls.any() or hasattr(values, "mask")):
-            table[column.name] = MaskedColumn(values, mask=False, copy=False)
-            table[column.name].mask = nulls
+        null = header.get(f"TNULL{number}") if _is_scaled(header, number) else None
+        null = 0 if column.format.format == "L" else null
+        if isinstance(null, int) and (nulls := _nulls(null, stored[name], values)).any():
+            table[name] = MaskedColumn(values, mask=nulls, copy=False)
+        if shape := _short_shape(header, number):
+            table[name] = _shortened(table[name], stored[name], shape)
+        elif values.dtype.kind == "S" and values.ndim == 1:
+            table[name] = binary_ids.cut_at_zero(values)
+
+
+def _shortened(column: Any, stored: Array, shape: tuple[int, ...]) -> Any:
+    size = math.prod(shape)
+    if column.dtype.kind == "S":  # the last axis counts the characters
+        return stored.astype(f"S{size}").view(f"S{shape[-1]}").reshape(-1, *shape[:-1])
+    return column[:, :size].reshape(-1, *shape)
 
 
 def _holds_julian_dates(column: Any, header: Any) -> bool:
@@ -139,15 +177,11 @@ def _holds_julian_dates(column: Any, header: Any) -> bool:
     return is_time and header.get("JDREF") == 0
 
 
-def _nulls(column: Any, stored: Array, values: Any) -> Bools | None:
-    """Find the nulls among the stored values. Return None if astropy's own mask is right."""
-    if column.format.format == "L":
-        null = 0
-    elif column.null is not None and (column.bzero or column.bscale):
-        null = column.null
-    else:
-        return None
-    nulls: Bools = (stored[column.name] == null).reshape(values.shape)
-    if values.dtype.kind != "f":  # astropy writes the null of unsigned integers as it reads it
-        nulls |= values_and_mask(values)[1]
+def _nulls(null: int, stored: Array, values: Any) -> Bools:
+    """Find the nulls. TNULL is a stored value, but astropy writes an unsigned one as it reads."""
+    nulls: Bools = (stored == null).reshape(values.shape)
+    if values.dtype.kind != "u" or null == np.iinfo(stored.dtype).max:
+        return nulls
+    if null in _ASTROPY_NULLS or not nulls.any():
+        return nulls | (np.asarray(values) == null)
     return nulls

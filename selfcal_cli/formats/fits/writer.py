@@ -23,7 +23,8 @@ YAML_END = "--END-ASTROPY-SERIALIZED-COLUMNS--"
 YAML_WIDTH = 70
 _WIDER_TYPES = {"int8": np.int16, "float16": np.float32}  # for those that FITS lacks
 
-Encoded = tuple[Any, bytes]  # a binary table's header, and the bytes of some of its rows
+# A binary table's header, the bytes of some of its rows, and what those add to its heap.
+Encoded = tuple[Any, bytes, bytes]
 
 
 def write(output: Output) -> None:
@@ -31,7 +32,7 @@ def write(output: Output) -> None:
         if output.same_format:
             _copy_with_columns(output, stream)
         else:
-            HduWriter(stream, fits.PrimaryHDU().header).close()
+            HduWriter(stream, fits.PrimaryHDU().header, {}).close()
             _write_table(stream, (_converted(*piece, output) for piece in output.as_one_table()))
 
 
@@ -48,23 +49,29 @@ def _copy_with_columns(output: Output, stream: BinaryIO) -> None:
                 _write_table(stream, (_converted(*piece, output) for piece in pieces))
             else:
                 heap = hdus.read_heap(source, hdu, path)
-                _write_table(stream, (_extended(hdu, *piece) for piece in pieces), heap)
+                extended = (_extended(hdu, *piece) for piece in pieces)
+                _write_table(stream, extended, heap, hdu.spellings)
             copied = hdu.end
         source.seek(copied)
         while rest := source.read(hdus.COPY_BYTES):
             stream.write(rest)
 
 
-def _write_table(stream: BinaryIO, pieces: Iterator[Encoded], heap: Iterable[bytes] = ()) -> None:
+def _write_table(
+    stream: BinaryIO,
+    pieces: Iterator[Encoded],
+    heap: Iterable[bytes] = (),
+    spellings: dict[bytes, bytes] | None = None,
+) -> None:
     first = next(pieces)
-    writer = HduWriter(stream, first[0])
+    writer = HduWriter(stream, first[0], spellings or {})
     size = 0
-    for header, rows in chain([first], pieces):
+    for header, rows, _ in chain([first], pieces):
         if header["NAXIS1"] != writer.header["NAXIS1"]:
             raise ValueError("its rows differ in size")
         writer.write(rows)
         size += len(rows)
-    for block in heap:
+    for block in chain(heap, [first[2]]):  # a table with a heap is one piece
         writer.write(block)
     writer.header["NAXIS2"] = size // writer.header["NAXIS1"]
     writer.close()
@@ -72,8 +79,10 @@ def _write_table(stream: BinaryIO, pieces: Iterator[Encoded], heap: Iterable[byt
 
 def _extended(hdu: Hdu, piece: RawTable, added: Added) -> Encoded:
     """Put the bytes of the new columns after each of the piece's own rows."""
-    added_header, added_rows = _encoded(Table(added, copy=False))
     header = hdu.header.copy()
+    gap = header.get("THEAP", 0) and header["THEAP"] - header["NAXIS1"] * header["NAXIS2"]
+    added_header, added_rows, heap = _encoded_with_lists(added, header["PCOUNT"] - gap)
+    header["PCOUNT"] += len(heap)
     for card in added_header.cards:
         if numbered := re.fullmatch(r"(T[A-Z]+)(\d+)", card.keyword):
             header[f"{numbered[1]}{header['TFIELDS'] + int(numbered[2])}"] = card.value
@@ -84,21 +93,39 @@ def _extended(hdu: Hdu, piece: RawTable, added: Added) -> Encoded:
     _extend_description(header, added)
     old = np.frombuffer(piece.original.rows, np.uint8).reshape(len(piece), -1)
     new = np.frombuffer(added_rows, np.uint8).reshape(len(piece), -1)
-    return header, np.hstack([old, new]).tobytes()
+    return header, np.hstack([old, new]).tobytes(), heap
+
+
+def _encoded_with_lists(added: Added, heap_size: int) -> Encoded:
+    """Encode new columns. Lists go to the end of the heap, and each row says where its own are."""
+    table, heap, forms = Table(added, copy=False), b"", {}
+    for number, (name, column) in enumerate(added.items(), 1):
+        if column.dtype.kind == "O":
+            lengths = np.array([len(row) for row in column])
+            offsets = heap_size + len(heap) + 8 * (lengths.cumsum() - lengths)
+            table[name] = Table.Column(np.c_[lengths, offsets], unit=table[name].unit)
+            heap += np.concatenate(list(column)).astype(">f8").tobytes()
+            forms[number] = f"QD({lengths.max()})"
+    header, rows = _encoded(table)
+    for number, form in forms.items():
+        header[f"TFORM{number}"] = form
+        header.remove(f"TDIM{number}", ignore_missing=True)
+    return header, rows, heap
 
 
 def _extend_description(header: Any, added: Added) -> None:
     """Where the comments hold astropy's YAML, astropy expects to find every column in it."""
     positions = [n for n, card in enumerate(header.cards) if card.keyword == "COMMENT"]
     lines = [header[n] for n in positions]
-    if YAML_BEGIN not in lines:
+    if YAML_BEGIN not in lines or YAML_END not in lines:
         return
-    arrays = {name: np.asarray(column) for name, column in added.items()}
-    longer = astropy_yaml.with_columns(lines, arrays)
-    first_new = next((n for n, line in enumerate(lines) if line != longer[n]), 0)
-    new_lines = longer[first_new : first_new + len(longer) - len(lines)]
-    for line in reversed(new_lines):
-        header.insert(positions[first_new], ("COMMENT", line))
+    first, last = lines.index(YAML_BEGIN) + 1, lines.index(YAML_END)
+    described = "\n".join(lines[first:last]).replace("\\\n", "").split("\n")
+    longer = astropy_yaml.with_columns(described, {k: np.asarray(v) for k, v in added.items()})
+    for position in reversed(positions[first:last]):
+        del header[position]
+    for part in reversed([part for line in longer for part in _broken(line)]):
+        header.insert(positions[first - 1] + 1, ("COMMENT", part))
 
 
 def _converted(piece: RawTable, added: Added, output: Output) -> Encoded:
@@ -125,10 +152,10 @@ def _converted(piece: RawTable, added: Added, output: Output) -> Encoded:
     header, rows = _encoded(table)
     if piece.is_first_piece:
         _add_metadata(header, table)
-    return header, rows
+    return header, rows, b""
 
 
-def _encoded(table: Any) -> Encoded:
+def _encoded(table: Any) -> tuple[Any, bytes]:
     """Let astropy encode the values alone, and add the units to its header afterwards."""
     bare = Table(table, copy=False)
     bare.meta = {}
@@ -170,15 +197,14 @@ def _add_metadata(header: Any, table: Any) -> None:
         table = table[:0]
         table.meta = rest or {astropy_yaml.SERIALIZED: {}}
         for line in [YAML_BEGIN, *astropy_yaml.describe(table), YAML_END]:
-            _add_long_comment(header, line)
+            for part in _broken(line):
+                header.append(("COMMENT", part), end=True)
 
 
-def _add_long_comment(header: Any, line: str) -> None:
+def _broken(line: str) -> list[str]:
     """Break the line as astropy does: a backslash says that the next card continues it."""
-    while len(line) > YAML_WIDTH:
-        header.append(("COMMENT", line[:YAML_WIDTH] + "\\"), end=True)
-        line = line[YAML_WIDTH:]
-    header.append(("COMMENT", line), end=True)
+    parts = [line[start : start + YAML_WIDTH] for start in range(0, len(line), YAML_WIDTH)] or [""]
+    return [part + "\\" for part in parts[:-1]] + parts[-1:]
 
 
 def _is_free_keyword(key: str) -> bool:
