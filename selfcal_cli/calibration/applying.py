@@ -11,6 +11,7 @@ from typing import Any
 
 from selfcal_cli import files
 from selfcal_cli.calibration.corrections import Corrections
+from selfcal_cli.calibration.frames import FittedFrames
 from selfcal_cli.columns.definitions import with_definitions
 from selfcal_cli.columns.for_apply import mapping_for_apply, possible_definitions
 from selfcal_cli.columns.mapping import ColumnMapping
@@ -26,6 +27,8 @@ from selfcal_cli.results.store import Result
 from selfcal_cli.scenario.loader import Source
 
 _CHANGEABLE = {"columns", "path", "define", "magnitudes"}  # the keys of `table` that --set takes
+
+_Mapped = tuple[RawTable, RawTable, ColumnMapping]  # a piece as it was read, and as it is mapped
 
 
 @dataclass
@@ -79,6 +82,8 @@ def apply_fit(
     fitted = ColumnMapping.from_stored(result.value("columns") if result.from_table else {})
     known = partial(is_known, given=fitted.roles | options.columns)
     ids = [str(fitted.roles.get(role)) for role in ("source", "exposure", "detector")]
+    is_named = options.columns.get("exposure") or "exposure" in at
+    frames = None if is_named else FittedFrames(result)
     applied = Applied()
     with ExitStack() as outputs:
         for path, target in targets.items():
@@ -88,17 +93,19 @@ def apply_fit(
                 if first is None:
                     applied.warnings.append(f"{path}: the table is empty, and is skipped")
                     continue
-                corrections = Corrections(result, at)
+                corrections, of_file = Corrections(result, at), Remarks()
                 outputs.enter_context(files.folder_for(target.path))
                 temporary = outputs.enter_context(files.atomic(target.path))
-                rows = _corrected(chain([first], pieces), options, fitted, corrections, applied)
+                mapped = _mapped(chain([first], pieces), options, fitted, applied)
+                rows = _corrected(mapped, frames, corrections, of_file)
                 losses = writers.write_table(
                     target, temporary, path, rows, read_again=read, ids=ids
                 )
             remarks = corrections.remarks(str(path))
             prefix = f"{path}: " if len(targets) > 1 else ""
-            applied.notes += [prefix + note for note in remarks.notes]
-            applied.warnings += [prefix + warning for warning in remarks.warnings] + losses
+            applied.notes += [prefix + note for note in of_file.notes + remarks.notes]
+            applied.warnings += [prefix + text for text in of_file.warnings + remarks.warnings]
+            applied.warnings += losses
             applied.counts[target.path] = (corrections.rows, corrections.calibrated)
     if not applied.counts:
         raise readers.empty_table_error(listing(targets))
@@ -127,14 +134,10 @@ def _read_options(result: Result, changes: Source) -> ReadOptions:
     )
 
 
-def _corrected(
-    pieces: Iterator[RawTable],
-    options: ReadOptions,
-    fitted: ColumnMapping,
-    corrections: Corrections,
-    remarks: Remarks,
-) -> Iterator[tuple[RawTable, Added]]:
-    """Pair each piece with its new columns. Each table of a file gets a mapping of its own."""
+def _mapped(
+    pieces: Iterator[RawTable], options: ReadOptions, fitted: ColumnMapping, remarks: Remarks
+) -> Iterator[_Mapped]:
+    """Reshape each piece and add its definitions. Each table of a file gets its own mapping."""
     shape = replace(options, columns=fitted.roles | options.columns)
     for piece in pieces:
         long = reshaped(piece, shape)
@@ -144,7 +147,20 @@ def _corrected(
         table = with_definitions(long, define, fitted.units)
         if piece.is_first_piece:
             mapping = mapping_for_apply(table, options, fitted, remarks)
-        added = restored(corrections.columns_for(table, mapping), long)
+        yield piece, table, mapping
+
+
+def _corrected(
+    mapped: Iterator[_Mapped],
+    frames: FittedFrames | None,
+    corrections: Corrections,
+    remarks: Remarks,
+) -> Iterator[tuple[RawTable, Added]]:
+    """Pair each piece with its new columns. A table's first piece tells which exposure it is."""
+    for piece, table, own in mapped:
+        if piece.is_first_piece:
+            mapping = frames.recognised(table, own, remarks) if frames else own
+        added = restored(corrections.columns_for(table, mapping), table)
         new_names = {name.lower() for name in added}
         if clash := [name for name in piece.columns if name.lower() in new_names]:
             raise InputError(

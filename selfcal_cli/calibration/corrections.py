@@ -189,9 +189,6 @@ class Corrections:
         """Sum up after the last piece, or raise an error if no row got a response."""
         count, notes = self._count, list(dict.fromkeys(self._notes))
         warnings: list[str] = []
-        if self._zero_points:
-            notes += dict.fromkeys(self._zero_points.notes)
-            warnings += dict.fromkeys(self._zero_points.warnings)
         if self.rows and not self.calibrated:
             by = self._fit_section["by"]
             groups = f", and that {by} is one of {listing(self._flats)}" if by else ""

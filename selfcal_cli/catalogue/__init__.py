@@ -6,7 +6,8 @@ exposures  names the exposures that only a file or a header stands for
 match      finds the sources by their position on the sky, if they have no ids
 place      puts each row on the focal plane, and on a detector
 partition  regroups the usable rows by source
-check_ids  refuses ids that the rows contradict; `check_values` warns of other mistakes
+check_ids  refuses ids that the rows contradict, on the sky or (`check_rates`) in brightness;
+           `check_values` warns of other mistakes
 
 After the fit, `rejoin` puts each row's outcome back in the order of the table.
 """

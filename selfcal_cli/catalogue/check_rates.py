@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+from numpy.polynomial.polynomial import polyvander2d
 
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows
@@ -10,6 +11,7 @@ from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows
 PAIRS = 20_000  # so many pairs of rows are compared in a partition
 FEWEST_PAIRS = 20  # fewer show nothing
 FEWEST_SOURCES = 5
+PAIRS_FOR_SURFACE = 100  # with fewer, a surface would also fit the differences of strangers
 # Two rows disagree if ln(rate) differs by more than a flat field explains, and by so many sigma.
 DISAGREEMENT, SIGMA = 0.3, 5
 UNRELATED_SHARE = 1 / 3  # ids name no sources if so many of their pairs disagree,
@@ -38,12 +40,14 @@ def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> dict[str, int]:
     one, other = one[kept], other[kept]
     level = np.log(np.where(positive, rate, 1))
     relative = _less_group_means(level, positive, rows)
+    rough_fits = [level, relative]
+    rough_fits += [_less_surface(values, one, other, rows) for values in rough_fits]
 
     def disagreeing(a: Ints, b: Ints) -> int:
         variance = rows["variance"][a] / counts[a] ** 2 + rows["variance"][b] / counts[b] ** 2
         limit = np.maximum(DISAGREEMENT, SIGMA * np.sqrt(variance))
-        # Zero points and gains may explain a difference, but their rough values may also make one.
-        return min(int(np.sum(abs(values[a] - values[b]) > limit)) for values in (level, relative))
+        # The instrument may explain a difference, but its rough values may also make one.
+        return min(int(np.sum(abs(values[a] - values[b]) > limit)) for values in rough_fits)
 
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         return {
@@ -62,6 +66,20 @@ def _less_group_means(level: Floats, positive: Bools, rows: Rows) -> Floats:
             means = np.bincount(codes, level * positive) / np.bincount(codes, positive).clip(1)
             level = level - means[codes]
     return level
+
+
+def _less_surface(level: Floats, one: Ints, other: Ints, rows: Rows) -> Floats:
+    """Take the paired rows' rough response out, which in a wide-angle camera varies by factors."""
+    if len(one) < PAIRS_FOR_SURFACE:
+        return level
+    first, second = (
+        polyvander2d(rows["x"][ends], rows["y"][ends], (2, 2)) for ends in (one, other)
+    )
+    coefficients = np.linalg.lstsq(first - second, level[one] - level[other], rcond=None)[0]
+    flattened = level.copy()
+    flattened[one] = level[one] - first @ coefficients
+    flattened[other] = level[other] - second @ coefficients
+    return flattened
 
 
 def are_unrelated(counts: Counter[str]) -> bool:

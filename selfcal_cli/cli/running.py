@@ -53,7 +53,7 @@ class RunOptions:
     @property
     def target(self) -> Target:
         named = self.inputs[0] if self.inputs else Path(self.scenario or "")
-        stem = Path(named.name.removesuffix(".gz")).stem.removesuffix("-simulate")
+        stem = Path(named.absolute().name.removesuffix(".gz")).stem.removesuffix("-simulate")
         path = self.output or Path(f"{stem}-{self.kind}.h5")
         return Target(path, options.command_line(), self.force, self.quiet)
 

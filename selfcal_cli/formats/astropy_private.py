@@ -4,6 +4,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from selfcal_cli.formats.cells import MISSING
 from selfcal_cli.formats.column import distinct_names
 
 
@@ -20,20 +21,31 @@ def rebuild_objects(table: Any) -> Any:
 def read_text(lines: list[str], style: str) -> tuple[Any, list[str]]:
     """Read a text in one of astropy's styles, though a column has a twin or a cell of another type.
 
-    Such a cell leaves its column as text. The names of those columns are returned too.
+    A word such as null is then a blank. Any other such cell leaves its column as text, and the
+    names of those columns are returned too.
     """
     from astropy.io import ascii
 
-    reader = ascii.get_reader(reader_cls=ascii.core.FORMAT_CLASSES[style])
+    reader = ascii.get_reader(reader_cls=ascii.core.FORMAT_CLASSES[style], fill_values=[("", "0")])
     convert, unparsed = reader.outputter._convert_vals, []
+
+    def converts(column: Any) -> bool:
+        try:
+            convert([column])
+        except (ValueError, TypeError, OverflowError):
+            return False
+        return True
 
     def convert_each(columns: list[Any]) -> None:
         for column, name in zip(columns, distinct_names([c.name for c in columns]), strict=True):
-            column.name = name
-            try:
-                convert([column])
-            except (ValueError, TypeError, OverflowError):
-                column.data, column.format = np.array(column.str_vals, str), None
+            column.name, texts = name, column.str_vals
+            if converts(column):
+                continue
+            is_null = np.array([text.lower() in MISSING for text in texts])
+            column.mask = is_null | getattr(column, "mask", False)
+            column.str_vals = np.where(is_null, "0", texts).tolist()
+            if not converts(column):
+                column.data, column.format = np.array(texts, str), None
                 unparsed.append(name)
 
     reader.outputter._convert_vals = convert_each

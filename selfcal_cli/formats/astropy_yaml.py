@@ -108,9 +108,14 @@ def representable(value: Any) -> Any:
     return value
 
 
+def nodes(lines: Sequence[str]) -> Any:
+    """Parse the YAML without building its objects, whose tags may be anyone's."""
+    return yaml.compose(textwrap.dedent("\n".join(lines)), yaml.SafeLoader)
+
+
 def with_columns(lines: Sequence[str], added: Mapping[str, Any]) -> list[str]:
     """Add entries for further columns. All else keeps its value and its tags, in any layout."""
-    document = yaml.compose(textwrap.dedent("\n".join(lines)), yaml.SafeLoader)
+    document = nodes(lines)
     for key, entries in document.value:
         if key.value == "datatype":
             for name, column in added.items():

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
-import yaml
 from astropy.table import Table
 from pyarrow import compute
 
@@ -57,7 +56,7 @@ def _is_remark(line: str) -> bool:
 
 
 def _delimiter(header: list[str]) -> str:
-    document = yaml.compose("\n".join(_description(header)), yaml.SafeLoader)
+    document = astropy_yaml.nodes(_description(header))
     is_comma = any((key.value, node.value) == ("delimiter", ",") for key, node in document.value)
     return "," if is_comma else " "
 

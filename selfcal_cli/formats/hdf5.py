@@ -210,7 +210,7 @@ def _extend_records(node: Any, file: Any, pieces: Pieces) -> None:
         if is_pandas:
             new = {pandas_hdf5.new_field(node): np.column_stack(list(added.values()))}
         _append(file, node.name, _as_records(old | new, node.dtype), node.compression)
-    file[node.name].attrs.update({k: v for k, v in node.attrs.items() if k != YAML})
+    _copy_attributes(node, file[node.name], without={YAML})
     if is_pandas:
         pandas_hdf5.describe_block(node, file[node.name], added)
     if lines := _yaml(node):
@@ -246,7 +246,7 @@ def _as_records(columns: Mapping[str, Any], kept: Any = None) -> Array:
 
 
 def _copy_rest(source: Any, target: Any) -> None:
-    target.attrs.update({key: source.attrs[key] for key in source.attrs if key not in target.attrs})
+    _copy_attributes(source, target, without=set(target.attrs))
     for name in source:
         link = source.get(name, getlink=True)
         if not isinstance(link, h5py.HardLink):
@@ -255,6 +255,13 @@ def _copy_rest(source: Any, target: Any) -> None:
             source.copy(name, target)
         elif isinstance(source[name], h5py.Group):
             _copy_rest(source[name], target[name])
+
+
+def _copy_attributes(source: Any, target: Any, without: set[str]) -> None:
+    """Each keeps its type, by which PyTables tells a text from a pickle."""
+    for key in source.attrs:
+        if key not in without:
+            target.attrs.create(key, source.attrs[key], dtype=source.attrs.get_id(key).dtype)
 
 
 def _describe(file: Any, path: str, lines: list[str]) -> None:

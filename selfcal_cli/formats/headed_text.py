@@ -7,7 +7,7 @@ the lines, so that nothing else in the file changes.
 import operator
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -17,7 +17,6 @@ from pyarrow import compute
 from selfcal_cli.files import text_blocks
 from selfcal_cli.formats import astropy_private, spelling
 from selfcal_cli.formats.column import Origin
-from selfcal_cli.formats.column_text import TextColumn
 from selfcal_cli.formats.output import Added, Output
 from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import RawTable, piece_rows, text_block_bytes
@@ -66,13 +65,7 @@ def read_pieces(
 def parsed(lines: list[str], request: Request, origin: Origin, original: Any = None) -> RawTable:
     """Let astropy read the lines. A column that it cannot convert is judged cell by cell."""
     table, unparsed = astropy_private.read_text(lines, request.format.lower())
-    raw = RawTable.from_astropy(table, origin, original=original)
-    texts = {
-        name: TextColumn(name, column.text(), origin, str(column.declared_unit or ""))
-        for name, column in raw.columns.items()
-        if name in unparsed
-    }
-    return replace(raw, columns=raw.columns | texts)
+    return RawTable.from_astropy(table, origin, original=original).with_text_columns(unparsed)
 
 
 def _in_pieces(rows: list[str]) -> Iterator[list[str]]:

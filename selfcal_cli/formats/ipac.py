@@ -63,7 +63,7 @@ def _needed_widths(header: Sequence[str], rows: Sequence[str]) -> list[int]:
         for row in rows
         if not fitting.fullmatch(row.ljust(bars[-1]))
     ]
-    return list(np.max([np.diff(bars) - 1, *widths], axis=0)) if widths else []
+    return list(np.max(np.vstack([np.diff(bars) - 1, *widths]), axis=0)) if widths else []
 
 
 def _widened(header: list[str], rows: list[str], widths: Sequence[int]) -> tuple[list[str], ...]:
@@ -93,6 +93,8 @@ def _extended(piece: RawTable, added: Added, widths: Sequence[int]) -> Text:
     header, rows = _widened(piece.original.header, piece.original.rows, widths)
     keywords = [line for line in header if not line.startswith("|")]
     headings = [line.rstrip() for line in header if line.startswith("|")]
+    width = _bars(header)[-1]
+    headings = [line.removesuffix("|").ljust(width) + "|" for line in headings]
     parts = [compute.utf8_rpad(pa.array([row.rstrip() for row in rows]), len(headings[0]))]
     for name, column in added.items():
         kind = {"f": "double", "i": "long"}.get(column.dtype.kind, "char")

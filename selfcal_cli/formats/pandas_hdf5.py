@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
+import h5py
 import numpy as np
 
 from selfcal_cli.errors import InputError
@@ -49,7 +50,7 @@ def refuse_fixed(node: Any, name: str) -> None:
 
 def columns_of(node: Any, records: Array) -> dict[str, Array]:
     """Take the records apart. Columns of one type may share a field, as a block."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for field in _unpickled(node.parent, "values_cols"):
         block = _decoded(node, field, records[field])
         names = _unpickled(node, f"{field}_kind")
@@ -101,9 +102,9 @@ def new_field(node: Any) -> str:
 def describe_block(source: Any, target: Any, added: Mapping[str, Any]) -> None:
     """Tell pandas and PyTables of the block that the `target` dataset has beyond its `source`."""
     field, number, names = new_field(source), len(source.dtype.names), list(added)
-    target.attrs[f"FIELD_{number}_NAME"] = np.bytes_(field)
+    for key, text in ((f"FIELD_{number}_NAME", field), (f"{field}_dtype", "float64")):
+        target.attrs.create(key, text.encode(), dtype=h5py.string_dtype("utf-8", len(text)))
     target.attrs[f"FIELD_{number}_FILL"] = 0.0
-    target.attrs[f"{field}_dtype"] = np.bytes_("float64")
     target.attrs[f"{field}_kind"] = _pickled(names)
     target.attrs[f"{field}_meta"] = _pickled(None)
     ((axis, old_names),) = _unpickled(source.parent, "non_index_axes")

@@ -100,6 +100,8 @@ def without_formulas(column: Cells) -> Cells:
         return column
     suspects = column.filter(risky)
     risky[risky] = cells.matching(suspects, _FORMULA) & ~cells.matching(suspects, _HARMLESS)
+    if not risky.any():
+        return column
     return compute.if_else(risky, compute.binary_join_element_wise("'", column, ""), column)
 
 

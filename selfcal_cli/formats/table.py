@@ -1,6 +1,6 @@
 """Rows of a user's table as its file has them, before any column has a meaning."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from selfcal_cli.formats.astropy_yaml import SERIALIZED
 from selfcal_cli.formats.column import Column, Origin, values_and_mask
 from selfcal_cli.formats.column_array import column_of
+from selfcal_cli.formats.column_text import TextColumn
 
 # A piece of a table has at most this many rows, and about this many bytes of a binary file or text.
 PIECE_ROWS = 500_000
@@ -57,6 +58,15 @@ class RawTable:
     def keywords(self) -> dict[str, Any]:
         """Every single value in the header and metadata, by its dotted path in lower case."""
         return dict(_single_values(self.meta, "")) | dict(_single_values(self.header, ""))
+
+    def with_text_columns(self, names: Iterable[str]) -> "RawTable":
+        """Let these columns be judged cell by cell, as those of a delimited text are."""
+        old = [self.columns[name] for name in names if name in self.columns]
+        texts = {
+            c.name: TextColumn(c.name, c.text(), self.origin, str(c.declared_unit or ""))
+            for c in old
+        }
+        return replace(self, columns=self.columns | texts)
 
     def in_pieces(self) -> Iterator["RawTable"]:
         """Cut a table that was read whole into pieces."""

@@ -2,21 +2,23 @@
 
 import io
 import re
-from collections.abc import Iterator
-from itertools import groupby
-from pathlib import Path
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from astropy.io import votable
-from astropy.io.votable import converters, tree
+from astropy.io.votable import converters, exceptions, tree
 from astropy.table import Table, vstack
 from astropy.units import UnrecognizedUnit
+from astropy.utils import minversion
 
 from selfcal_cli.files import read_bytes
-from selfcal_cli.formats import astropy_private, conversion
+from selfcal_cli.formats import astropy_private, conversion, votable_cells
 from selfcal_cli.formats.column import Origin, distinct_names
-from selfcal_cli.formats.output import Output
+from selfcal_cli.formats.output import Added, Output
 from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import TABLE_NUMBER, RawTable
 
@@ -24,7 +26,7 @@ _TYPES_IT_LACKS = ("int8", "uint16", "uint32", "uint64", "float16")
 
 
 def read(request: Request) -> Iterator[RawTable]:
-    document = _parse(request.path)
+    document, retyped = _parse(read_bytes(request.path))
     elements = list(document.iter_tables())
     chosen = request.choose([element.name or "" for element in elements], range(len(elements)))
     for table_number, (index, label) in enumerate(chosen.items(), 1):
@@ -43,6 +45,7 @@ def read(request: Request) -> Iterator[RawTable]:
             has_unread_parts=len(elements) > len(chosen),
             original=index,
         )
+        table = table.with_text_columns([names[field] for field in retyped.get(index, ())])
         yield from table.in_pieces()
 
 
@@ -54,7 +57,25 @@ def _resources_around(element: Any, holder: Any) -> Iterator[Any]:
 
 
 def write(output: Output) -> None:
-    document = _extended(output) if output.same_format else _converted(output)
+    if not output.same_format:
+        _write_document(_converted(output), output)
+        return
+    added = defaultdict(list)
+    for piece, columns in output.pieces:
+        added[piece.original].append(columns)
+    source = read_bytes(output.source)
+    if parts := votable_cells.extended(source, added):
+        with output.path.open("wb") as stream:
+            stream.writelines(parts)
+    else:
+        document = _extended(_parse(source)[0], added)
+        # XML would lose the spaces around a text, but astropy 6 cannot write a binary null.
+        if b"BINARY2>" in source and minversion("astropy", "7"):
+            document.set_all_tables_format("binary2")
+        _write_document(document, output)
+
+
+def _write_document(document: Any, output: Output) -> None:
     for field in document.iter_fields_and_params():
         _spell_unit(field)
         _keep_digits(field)
@@ -62,17 +83,23 @@ def write(output: Output) -> None:
         astropy_private.write_votable(document, stream)
 
 
-def _parse(path: Path) -> Any:
-    return votable.parse(io.BytesIO(read_bytes(path)), verify="ignore")
+def _parse(source: bytes) -> tuple[Any, dict[int, set[int]]]:
+    """Return the document, and for each table the fields whose cells had to be taken as text."""
+    with warnings.catch_warnings(), suppress(ValueError, exceptions.W46, exceptions.W51):
+        warnings.simplefilter("ignore")
+        for loses_a_value in (exceptions.W46, exceptions.W51):
+            warnings.simplefilter("error", loses_a_value)
+        return votable.parse(io.BytesIO(source), verify="warn"), {}
+    source, retyped = votable_cells.with_misfits_as_text(source)
+    return votable.parse(io.BytesIO(source), verify="ignore"), dict(enumerate(retyped))
 
 
-def _extended(output: Output) -> Any:
-    """Return the input's document, with further fields in the tables that were read."""
-    document = _parse(output.source)
+def _extended(document: Any, pieces: Mapping[int, list[Added]]) -> Any:
+    """Give the tables with these indexes further fields. This serves the binary forms."""
     elements = list(document.iter_tables())
-    for index, pieces in groupby(output.pieces, lambda pair: pair[0].original):
+    for index, parts in pieces.items():
         element = elements[index]
-        added = vstack([Table(columns) for _, columns in pieces])
+        added = vstack([Table(columns) for columns in parts])
         old = element.array
         for column in added.columns.values():
             field = _new_field(document, column)

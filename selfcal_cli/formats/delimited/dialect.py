@@ -19,6 +19,8 @@ RULE = r"[-=:+]*(---|===)[-=:+]*"  # a cell of a line drawn under the header
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _UNCOMMENTED = re.compile(r"^[ \t]*[^#\s]", re.MULTILINE)
+# R quotes every name, and a quoted text never ends right before a letter or another quote.
+_ESCAPED_QUOTE = re.compile(r'\A(?:#.*\n)*+"(?s:.*?)\\"(?:\w|"[\s,;]| +[A-Za-z])')
 _RDB_TYPE = re.compile(r"\d*[NS]")
 _KEYWORD = re.compile(r"""#\s*([A-Za-z][\w.-]*)\s*[=:]\s*(?:'(.*?)'|"(.*?)"|(.*?))\s*(?:\s/.*)?""")
 
@@ -34,6 +36,8 @@ class Dialect:
     hash_is_data: bool  # every row begins with #
     has_names: bool = True  # if not, `header` numbers the columns from 1
     has_row_names: bool = False  # R writes these as a first column, which its header leaves out
+    has_escapes: bool = False  # R's write.table puts a backslash before a quote within quotes
+    is_from_r: bool = False  # it has either of these, or quoted names between spaces or tabs
 
     @property
     def keywords(self) -> dict[str, str]:
@@ -44,6 +48,17 @@ class Dialect:
 
 def dialect_of(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | None:
     """Work out the layout from the start of a file. If that has only comments, return None."""
+    has_escapes = '\\"' in text and bool(_ESCAPED_QUOTE.search(text))
+    style = _layout(text.replace('\\"', '""') if has_escapes else text, name, is_known)
+    if style is None:
+        return None
+    has_escapes = has_escapes or style.has_row_names
+    header_line = text.split("\n", len(style.above) + 1)[len(style.above)]
+    is_from_r = has_escapes or (style.delimiter in " \t" and header_line.startswith('"'))
+    return replace(style, has_escapes=has_escapes, is_from_r=is_from_r)
+
+
+def _layout(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | None:
     opening = re.match(r"(?:[ \t]*(?:#.*)?\n)*+", text)
     skipped = opening[0].count("\n") if opening else 0
     lines = text.split("\n", skipped + HEADER_WITHIN)[: skipped + HEADER_WITHIN]
@@ -92,17 +107,20 @@ def _without_header(lines: list[str]) -> Dialect | None:
     return Dialect(lines[:body], delimiter, names, [], body, decimal_comma, False, has_names=False)
 
 
-def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the number of each row's last line, from 1, and its trimmed cells."""
+def rows_of(
+    lines: Iterable[str], delimiter: str, *, skip_spaces: bool = True
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number of each row's last line, from 1, and its cells."""
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    return ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    ended = (line + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=skip_spaces)
+    return ((reader.line_num, row) for row in reader)
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
     if '"' in line or not line.strip():
-        return next(rows_of([line], delimiter))[1]
+        return [cell.strip() for cell in next(rows_of([line], delimiter))[1]]
     parts = re.split("[ \t]+", line.strip()) if delimiter == " " else line.split(delimiter)
     return [cell.strip() for cell in parts]
 
@@ -113,7 +131,7 @@ def is_comment(line: str) -> bool:
 
 def trimmed_to(row: list[str], width: int) -> list[str] | None:
     """Drop the empty cells past the header's end. If the width is still wrong, return None."""
-    return row[:width] if len(row) >= width and not any(row[width:]) else None
+    return row[:width] if len(row) >= width and not "".join(row[width:]).strip() else None
 
 
 def is_rule(row: list[str]) -> bool:

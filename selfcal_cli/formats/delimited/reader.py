@@ -8,6 +8,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice
 
 import numpy as np
@@ -21,14 +22,20 @@ from selfcal_cli.formats import cells
 from selfcal_cli.formats.cells import Cells
 from selfcal_cli.formats.column import Column, Origin, distinct_names
 from selfcal_cli.formats.column_text import TextColumn
-from selfcal_cli.formats.delimited import dialect
+from selfcal_cli.formats.delimited import dialect, quotes
 from selfcal_cli.formats.delimited.dialect import Dialect
 from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import RawTable, piece_rows, text_block_bytes
-from selfcal_cli.model.arrays import Ints
+from selfcal_cli.model.arrays import Bools, Ints
 
 BATCH_ROWS = 20_000  # so many are held as Python strings at once
-_HASHED = re.compile(rb"\n[ \t]*#.*")
+_HASHED = rb"\n[ \t]*#.*"
+
+
+@dataclass(frozen=True)
+class OriginalCells:
+    style: Dialect
+    columns: dict[str, Cells]  # with the spaces around each cell
 
 
 def read(request: Request) -> Iterator[RawTable]:
@@ -52,12 +59,15 @@ def _pieces(request: Request) -> Iterator[RawTable]:
     names: dict[int, str] = {}
     warned_of_unnamed = False
     for block in chain([body], blocks):
-        text, commented = _without_comments(block, style)
-        if style.has_row_names:
-            text = text.replace(b'\\"', b'""')  # R escapes a quote with a backslash
+        text = block.replace(b'\\"', b'""') if style.has_escapes else block
+        text, commented = _without_comments(text, style)
         split = _split_with_arrow(text, style)
-        lines, columns = split or _split_with_python(text, style, name, lines_before)
-        lines, columns = _without_fillers(lines + lines_before, columns, style.header)
+        lines, as_written = split or _split_with_python(text, style, name, lines_before)
+        columns = _trimmed(as_written, text, style)
+        lines = lines + lines_before
+        if (kept := _without_fillers(columns, style.header)) is not None:
+            lines = lines[kept]
+            columns, as_written = ([c.filter(kept) for c in each] for each in (columns, as_written))
         lines_before += block.count(b"\n")
         if not len(lines):
             continue
@@ -74,27 +84,26 @@ def _pieces(request: Request) -> Iterator[RawTable]:
         for first in range(0, len(lines), piece_rows()):
             rows = slice(first, first + piece_rows())
             origin = Origin(name, start=rows_before + first, lines=lines[rows])
-            some = [column[rows] for column in columns]
-            yield _table(some, names, origin, style, warnings if first == 0 else [])
+            yield RawTable(
+                origin,
+                _named([column[rows] for column in columns], names, origin, style),
+                header=style.keywords,
+                comments=tuple(style.above),
+                warnings=tuple(warnings if first == 0 else ()),
+                decimal_comma=style.decimal_comma,
+                original=OriginalCells(style, {n: as_written[i][rows] for i, n in names.items()}),
+            )
         rows_before += len(lines)
 
 
-def _table(
-    columns: list[Cells], names: dict[int, str], origin: Origin, style: Dialect, warnings: list[str]
-) -> RawTable:
-    named: dict[str, Column] = {}
-    for index, name in names.items():
-        unit = style.units[index] if style.units else ""
-        named[name] = TextColumn(name, columns[index], origin, unit, style.decimal_comma)
-    return RawTable(
-        origin,
-        named,
-        header=style.keywords,
-        comments=tuple(style.above),
-        warnings=tuple(warnings),
-        decimal_comma=style.decimal_comma,
-        original=style,
-    )
+def _named(
+    columns: list[Cells], names: dict[int, str], origin: Origin, style: Dialect
+) -> dict[str, Column]:
+    units = style.units or [""] * len(columns)
+    return {
+        name: TextColumn(name, columns[index], origin, units[index], style.decimal_comma)
+        for index, name in names.items()
+    }
 
 
 def _names(style: Dialect, columns: list[Cells]) -> dict[int, str]:
@@ -116,13 +125,19 @@ def _without_comments(block: bytes, style: Dialect) -> tuple[bytes, int]:
     def blank(match: re.Match[bytes]) -> bytes:
         nonlocal like_rows
         line = match[0].decode().strip()
+        if not line.startswith("#"):
+            return match[0]
         is_row = len(dialect.cells_of(line, style.delimiter)) == len(style.header)
         if not dialect.is_comment(line) or (is_row and style.hash_is_data):
             return match[0]
         like_rows += is_row
         return b"\n"
 
-    text = _HASHED.sub(blank, b"\n" + block)[1:] if b"#" in block else block
+    if b"#" not in block or not re.search(_HASHED, b"\n" + block):
+        return block, 0
+    # A line within a quoted cell is no comment.
+    pattern = _HASHED + b"|" + quotes.quoted_cell(style.delimiter) if b'"' in block else _HASHED
+    text = re.sub(pattern, blank, b"\n" + block)[1:]
     return text, like_rows
 
 
@@ -131,13 +146,12 @@ def _split_with_arrow(text: bytes, style: Dialect) -> tuple[Ints, list[Cells]] |
 
     This saves 60% of the fit of a million rows of CSV, against Python's reader.
     """
-    delimiter = style.delimiter.encode()
     text = text.removesuffix(b"\x1a")  # DOS ended its files with this
     if style.delimiter == " ":
         if b'"' in text and (b"  " in text or b"\t" in text):
             return None  # those spaces may be within quotes
         text = _single_spaced(text)
-    elif b'"' in text and (delimiter + b' "' in text or b'  "' in text or b'\n "' in b"\n" + text):
+    elif quotes.follow_spaces(text, style.delimiter):
         return None  # to Arrow, a quote after a space is no quote
     breaks = np.flatnonzero(np.frombuffer(b"\n" + text + b"\n", np.uint8) == ord("\n"))
     lines = np.flatnonzero(np.diff(breaks) > 1) + 1  # those that are not empty
@@ -154,10 +168,16 @@ def _split_with_arrow(text: bytes, style: Dialect) -> tuple[Ints, list[Cells]] |
     if len(table) != len(lines):
         return None
     columns = [cells.unchunked(column) for column in table]
-    spaces = b" \t" if b'"' in text else b" \t".replace(delimiter, b"")
-    if not text.isascii() or any(space in text for space in spaces):
-        columns = [compute.utf8_trim_whitespace(column) for column in columns]
+    if len(table) and columns[-1][-1].as_py().endswith("\n"):
+        return None  # a quote in the last cell was never closed
     return lines, columns
+
+
+def _trimmed(columns: list[Cells], text: bytes, style: Dialect) -> list[Cells]:
+    spaces = b" \t" if b'"' in text else b" \t".replace(style.delimiter.encode(), b"")
+    if text.isascii() and not any(space in text for space in spaces):
+        return columns
+    return [compute.utf8_trim_whitespace(column) for column in columns]
 
 
 def _single_spaced(text: bytes) -> bytes:
@@ -172,21 +192,25 @@ def _split_with_python(
     text: bytes, style: Dialect, name: str, lines_before: int
 ) -> tuple[Ints, list[Cells]]:
     width = len(style.header)
+    if b'"' in text:
+        text = quotes.without_strays(text, style.delimiter)
     rows = dialect.rows_of(
-        (row.rstrip("\n") for row in io.StringIO(text.decode())), style.delimiter
+        (row.rstrip("\n") for row in io.StringIO(text.decode())),
+        style.delimiter,
+        skip_spaces=style.delimiter == " " or quotes.follow_spaces(text, style.delimiter),
     )
     lines: list[int] = []
     parts: list[list[Cells]] = [[pa.array([], pa.string())] for _ in range(width)]
     while batch := list(islice(rows, BATCH_ROWS)):
         kept = []
         for number, row in batch:
-            if not any(row) or row == ["\x1a"]:
+            if "".join(row).strip() in ("", "\x1a"):
                 continue
             values = dialect.trimmed_to(row, width)
             if values is not None:
                 lines.append(number)
                 kept.append(values)
-            elif not dialect.is_rule(row):
+            elif not dialect.is_rule([cell.strip() for cell in row]):
                 first = "header" if style.has_names else "row"
                 raise InputError(
                     f"{name}, line {lines_before + number}: has {len(row)} fields where the "
@@ -197,22 +221,21 @@ def _split_with_python(
     return np.array(lines, int), [pa.concat_arrays(part) for part in parts]
 
 
-def _without_fillers(
-    lines: Ints, columns: list[Cells], header: Sequence[str]
-) -> tuple[Ints, list[Cells]]:
-    """Drop the rows that are blank, are ruled, or repeat the header."""
-    rows = np.arange(len(lines))  # those that look like fillers in every column so far
+def _without_fillers(columns: list[Cells], header: Sequence[str]) -> Bools | None:
+    """Say which rows are not blank, ruled, or a repeat of the header. None stands for all."""
+    length = len(columns[0])
+    rows = np.arange(length)  # those that look like fillers in every column so far
     for title, column in zip(header, columns, strict=True):
-        if len(rows) < len(lines):
+        if len(rows) < length:
             column = column.take(rows)
         is_filler = cells.among(column, ["", title])
         for rule in ("---", "==="):
             is_filler = is_filler | cells.to_bools(compute.starts_with(column, rule))
         rows = rows[is_filler]
     if not len(rows):
-        return lines, columns
-    keep = np.ones(len(lines), bool)
+        return None
+    keep = np.ones(length, bool)
     texts = [column.take(rows).to_pylist() for column in columns]
     for index, *row in zip(rows, *texts, strict=True):
         keep[index] = any(row) and row != header and not dialect.is_rule(row)
-    return lines[keep], [column.filter(keep) for column in columns]
+    return keep

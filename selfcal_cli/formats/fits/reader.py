@@ -183,5 +183,5 @@ def _nulls(null: int, stored: Array, values: Any) -> Bools:
     if values.dtype.kind != "u" or null == np.iinfo(stored.dtype).max:
         return nulls
     if null in _ASTROPY_NULLS or not nulls.any():
-        return nulls | (np.asarray(values) == null)
+        nulls |= np.asarray(values) == null
     return nulls

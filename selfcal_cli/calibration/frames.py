@@ -1,0 +1,123 @@
+"""Which of a fit's exposures a table is, where no column says so."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from selfcal_cli.catalogue import exposures
+from selfcal_cli.columns import header, lookup
+from selfcal_cli.columns.mapping import ColumnMapping
+from selfcal_cli.columns.options import Remarks
+from selfcal_cli.columns.roles import measurement
+from selfcal_cli.formats.table import RawTable
+from selfcal_cli.model import labels
+from selfcal_cli.results.store import Result
+from selfcal_cli.scenario import fitting
+
+NOT_FITTED = "(not fitted)"  # in place of a header's id, which a fitted exposure may have too
+
+
+class FittedFrames:
+    """The exposures of a fit that have a zero point, or coefficients of a term."""
+
+    def __init__(self, result: Result) -> None:
+        self._frames = result.read("frames") if "frames" in result else None
+        self._groups = _groups_of_exposures(result)
+        self._fitted_roles = result.value("columns") if result.from_table else {}
+
+    def recognised(
+        self, table: RawTable, mapping: ColumnMapping, remarks: Remarks
+    ) -> ColumnMapping:
+        """Return the mapping with the name that the table's exposure has in the fit."""
+        source = mapping.roles.get("exposure")
+        if not self._groups or isinstance(source, str):
+            return mapping
+        if self._frames is not None:
+            name = self._by_rows(table, mapping, remarks) or self._by_header(
+                table, mapping, remarks
+            )
+            if not name:
+                remarks.notes.append(
+                    "the table has the rows of none of the fit's exposures; if it is one of them, "
+                    "name it with --set 'table.columns.exposure={value: NAME}'"
+                )
+        elif source is None:
+            name = self._by_name(table, remarks)
+        else:
+            return mapping
+        if name is None and source is None:
+            return mapping
+        return replace(mapping, roles=mapping.roles | {"exposure": {"value": name or NOT_FITTED}})
+
+    def _by_rows(self, table: RawTable, mapping: ColumnMapping, remarks: Remarks) -> str | None:
+        assert self._frames is not None
+        mapping = self._as_fitted(table, mapping)
+        if not ("x" in mapping and "y" in mapping and measurement(mapping.roles)):
+            return None
+        found = exposures.exposures_holding(self._frames, exposures.row_digests(table, mapping))
+        if len(found) > 1:  # the fit had copies of it
+            found = [name for name in found if name in _names_of_file(table)]
+        if len(found) != 1:
+            return None
+        if found[0] not in _names_of_file(table):
+            remarks.notes.append(f"the table has the rows of the fit's exposure {found[0]}")
+        return found[0]
+
+    def _as_fitted(self, table: RawTable, mapping: ColumnMapping) -> ColumnMapping:
+        """Take the fit's measurement where the table has it, even if another is calibrated."""
+        kind = measurement(self._fitted_roles)
+        name = self._fitted_roles.get(kind)
+        if not (kind and isinstance(name, str) and lookup.column_name(table, name)):
+            return mapping
+        roles = {role: source for role, source in mapping.roles.items() if role in ("x", "y")}
+        return replace(mapping, roles=roles | {kind: lookup.column_name(table, name)})
+
+    def _by_header(self, table: RawTable, mapping: ColumnMapping, remarks: Remarks) -> str | None:
+        """A table that the fit did not have may be another detector of a fitted exposure."""
+        assert self._frames is not None
+        if "exposure" not in mapping:
+            return None
+        value = exposures.first_label(table, mapping, "exposure")
+        own = exposures.header_id(header.observation(table), value).encode()
+        found = labels.texts(np.unique(self._frames["exposure"][self._frames["header"] == own]))
+        if len(found) != 1:
+            return None
+        remarks.warnings.append(
+            f"the table is taken to be the fit's exposure {found[0]} by its header alone, since "
+            "the fit did not have its rows"
+        )
+        return found[0]
+
+    def _by_name(self, table: RawTable, remarks: Remarks) -> str | None:
+        """Results up to 2.0.0 record no frames, but a file's name is part of its group's."""
+        joint, file_name = labels.JOINT, Path(table.origin.file).name
+        known = [text for text in self._groups if file_name in text]
+        for name in _names_of_file(table):
+            first, last = name + joint, joint + name
+            if any(text == name or text.startswith(first) or text.endswith(last) for text in known):
+                remarks.warnings.append(
+                    f"the table is taken to be the fit's exposure {name} by its name alone, which "
+                    "another night's file may share; fit again to know the frames by their rows"
+                )
+                return name
+        return None
+
+
+def _groups_of_exposures(result: Result) -> list[str]:
+    """List the groups of the zero points and of the terms, if they go by the exposure."""
+    groups = []
+    columns = fitting.names(result.value("scenario")["fit"]["zero_points"])
+    if "zero_points" in result and "exposure" in columns:
+        groups += labels.texts(result.read("zero_points")["group"])
+    for term in result.value("terms") if result.has("terms") else ():
+        if "exposure" in term["per"]:
+            groups += term["groups"]
+    return groups
+
+
+def _names_of_file(table: RawTable) -> list[str]:
+    """List the ends of the file's path, from the longest."""
+    path = Path(table.origin.file)
+    parts = path.absolute().parts
+    return [str(Path(*parts[n:])) for n in range(len(parts))] + [str(path)]
