@@ -121,7 +121,7 @@ def build_catalogue(
         raise InputError(f"{file}: {error}") from None
 
     parts, reasons = _partition(chunks, frame, by_label, options, backend, stage)
-    checked = check_ids(parts, chunks, sample, first, options)
+    checked = check_ids(parts, chunks, sample, names, first, options)
     reasons[0] -= len(checked.shared)
     reasons[CODE["shared"]] += len(checked.shared)
 

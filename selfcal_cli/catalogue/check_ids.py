@@ -5,7 +5,6 @@ within an exposure. A few such ids are marks for unmatched rows, and their rows 
 many are, the column is at fault.
 """
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
+from selfcal_cli.formats import cells, spelling
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, Rows
 from selfcal_cli.storage.partitions import Partitioned
@@ -33,7 +33,8 @@ CROWDED_SHARE = 0.25  # an id is crowded if so many of its rows repeat it within
 CROWDED_ROWS = 3  # and if those are at least so many
 MANY_SHARE = 0.3  # the column is at fault if so many of its repeated ids are
 # A spreadsheet keeps 15 digits of a number, and shows 6 of one that has 12 or more.
-_ROUNDED = re.compile(r"-?(\d{15}0{2,}|\d{6}0{6,})")
+_ROUNDED = r"-?(\d{15}0{2,}|\d{6}0{6,})"
+MERGED_SHARE = 0.1  # such ids have merged sources if so many pairs of their rows disagree
 SHOWN_IDS = 5
 _MATCH = "identify the sources by position with table.match_radius (arcsec), which needs ra and dec"
 
@@ -52,12 +53,14 @@ class _Findings:
     counts: Counter[str]
     faulty_ids: dict[str, list[str]]  # a few that are scattered, and a few that are crowded
     faulty_rows: dict[str, Ints]  # the rows of all such ids
+    unrelated_exposures: Ints
 
 
 def check_ids(
     parts: Partitioned[Partition],
     chunks: Sequence[Chunk],
     sample: Rows,
+    names: dict[str, Array],
     mapping: ColumnMapping,
     options: ReadOptions,
 ) -> CheckedIds:
@@ -85,6 +88,13 @@ def check_ids(
                 f"every row has the same id in '{column}', so all are taken to be of one source; "
                 f"if they are, set table.columns.source: {column}"
             )
+        strange = np.unique(np.concatenate([each.unrelated_exposures for each in findings]))
+        if len(strange) and not pooled:
+            warnings.append(
+                f"most rows of the exposure {listing(labels.texts(names['exposure'][strange]), 5)} "
+                "differ in brightness from the other rows of their ids, as when a frame has its "
+                f"own numbers; leave it out, or {_MATCH}"
+            )
         faults.append("scattered")
         if counts["crowded"] <= MANY_SHARE * counts["repeated"]:
             faults.append("crowded")
@@ -108,11 +118,14 @@ def _refuse_false_ids(
     about: str, counts: Counter[str], chunks: Sequence[Chunk], *, guessed: bool, pooled: bool
 ) -> None:
     """`pooled` says that several filters are, in which a source's rows need not agree."""
-    if 2 * counts["rounded"] > counts["suspect"]:
+    have_merged = counts["disagreeing rounded pairs"] > max(
+        MERGED_SHARE * counts["rounded pairs"], check_rates.FEWEST_PAIRS
+    )
+    if 2 * counts["rounded"] > counts["suspect"] or (have_merged and not pooled):
         raise InputError(
             f"{about} seem to have been rounded, as a spreadsheet does to long numbers: "
-            f"{counts['rounded']:,} that end in zeros are shared by several sources; save the "
-            f"original ids as text, or {_MATCH}"
+            "some that end in zeros are shared by several sources; save the original ids as "
+            f"text, or {_MATCH}"
         )
     if counts["scattered"] > MANY_SHARE * counts["repeated"]:
         raise InputError(
@@ -193,10 +206,10 @@ def _examine(part: Partition, far_apart: float | None) -> _Findings:
         "crowded": (repeats >= CROWDED_ROWS) & (repeats >= CROWDED_SHARE * visits),
         "scattered": _are_scattered(rows, visits, far_apart),
     }
-    suspect = labels.texts(part.ids[(repeats > 0) | faulty["scattered"]])
+    is_suspect, is_rounded = (repeats > 0) | faulty["scattered"], _look_rounded(part.ids)
     counts = {
-        "suspect": len(suspect),
-        "rounded": sum(bool(_ROUNDED.fullmatch(text)) for text in suspect),
+        "suspect": is_suspect.sum(),
+        "rounded": (is_suspect & is_rounded).sum(),
         "sources": len(visits),
         "repeated": np.sum(visits > 1),
         "crowded": faulty["crowded"].sum(),
@@ -207,12 +220,21 @@ def _examine(part: Partition, far_apart: float | None) -> _Findings:
     }
     # A mark for unmatched rows joins strangers, and says nothing of the other ids.
     is_mark = faulty["crowded"] & (faulty["crowded"].sum() <= MANY_SHARE * counts["repeated"])
-    counts |= check_rates.compare_pairs(rows, visits, ~is_mark)
+    pairs = check_rates.compare_pairs(rows, visits, ~is_mark)
+    counts |= pairs.counts()
+    is_of_rounded = is_rounded[source[pairs.one]]
+    counts["rounded pairs"] = (pairs.is_positive & is_of_rounded).sum()
+    counts["disagreeing rounded pairs"] = (pairs.disagrees & is_of_rounded).sum()
     return _Findings(
         counts=Counter({name: int(count) for name, count in counts.items()}),
         faulty_ids={k: labels.texts(part.ids[ids][: SHOWN_IDS + 1]) for k, ids in faulty.items()},
         faulty_rows={k: rows["row"][ids[source]] for k, ids in faulty.items()},
+        unrelated_exposures=check_rates.unrelated_exposures(pairs, rows),
     )
+
+
+def _look_rounded(ids: Array) -> Bools:
+    return cells.matching(spelling.spelled(ids), _ROUNDED)
 
 
 def _are_scattered(rows: Rows, visits: Ints, far_apart: float | None) -> Bools:

@@ -1,6 +1,7 @@
 """Whether the rows of one source agree in brightness: not at all, or too well to be measured."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander2d
@@ -19,11 +20,28 @@ STRANGERS_SHARE = 0.4  # and if that is at least this share of what pairs of any
 CONSTANT_SHARE = 0.9  # a column is no measurement if so many pairs at two places have one value
 
 
-def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> dict[str, int]:
-    """Pair rows with others of their source, and with strangers, and count how they agree.
+class Pairs(NamedTuple):
+    """Pairs of rows of one source. `one` indexes the first row of each."""
 
-    `among` says which sources to take.
-    """
+    one: Ints
+    has_moved: Bools
+    is_equal: Bools
+    is_positive: Bools  # only such pairs can disagree
+    disagrees: Bools
+    stranger_disagrees: Bools  # the same, with a row of any source in place of the second
+
+    def counts(self) -> dict[str, int]:
+        return {
+            "moved pairs": int(self.has_moved.sum()),
+            "constant pairs": int((self.has_moved & self.is_equal).sum()),
+            "pairs": int(self.is_positive.sum()),
+            "disagreeing pairs": int(self.disagrees.sum()),
+            "disagreeing strangers": int(self.stranger_disagrees.sum()),
+        }
+
+
+def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> Pairs:
+    """Pair rows with others of their source, and with strangers. `among` picks the sources."""
     rng, source = np.random.default_rng(0), rows["source"]
     one = np.flatnonzero((among & (visits > 1))[source])
     if len(one) > PAIRS:
@@ -33,30 +51,26 @@ def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> dict[str, int]:
 
     counts, rate = rows["counts"], rows["counts"] / rows["time"]
     moved = (rows["x"][one] != rows["x"][other]) | (rows["y"][one] != rows["y"][other])
-    same = (counts[one] == counts[other]) | np.isclose(rate[one], rate[other], rtol=1e-12, atol=0)
+    equal = (counts[one] == counts[other]) | np.isclose(rate[one], rate[other], rtol=1e-12, atol=0)
 
-    positive = counts > 0
-    kept = positive[one] & positive[other]
-    one, other = one[kept], other[kept]
-    level = np.log(np.where(positive, rate, 1))
-    relative = _less_group_means(level, positive, rows)
-    rough_fits = [level, relative]
-    rough_fits += [_less_surface(values, one, other, rows) for values in rough_fits]
+    positive = (counts[one] > 0) & (counts[other] > 0)
+    a, b = one[positive], other[positive]
+    level = np.log(np.where(counts > 0, rate, 1))
+    levels = [level, _less_group_means(level, counts > 0, rows)]
+    levels += [_less_surface(values, a, b, rows) for values in levels]
+    disagrees, stranger_disagrees = np.zeros((2, len(one)), bool)
+    disagrees[positive] = _disagree(levels, a, b, rows)
+    stranger_disagrees[positive] = _disagree(levels, a, rng.permutation(b), rows)
+    return Pairs(one, moved, equal, positive, disagrees, stranger_disagrees)
 
-    def disagreeing(a: Ints, b: Ints) -> int:
-        variance = rows["variance"][a] / counts[a] ** 2 + rows["variance"][b] / counts[b] ** 2
-        limit = np.maximum(DISAGREEMENT, SIGMA * np.sqrt(variance))
-        # The instrument may explain a difference, but its rough values may also make one.
-        return min(int(np.sum(abs(values[a] - values[b]) > limit)) for values in rough_fits)
 
+def _disagree(levels: list[Floats], a: Ints, b: Ints, rows: Rows) -> Bools:
+    """Go by the levels that agree best, since a rough correction may also make a difference."""
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        return {
-            "moved pairs": int(moved.sum()),
-            "constant pairs": int((moved & same).sum()),
-            "pairs": len(one),
-            "disagreeing pairs": disagreeing(one, other),
-            "disagreeing strangers": disagreeing(one, rng.permutation(other)),
-        }
+        variance = sum(rows["variance"][ends] / rows["counts"][ends] ** 2 for ends in (a, b))
+        limit = np.maximum(DISAGREEMENT, SIGMA * np.sqrt(variance))
+    found: list[Bools] = [np.abs(level[a] - level[b]) > limit for level in levels]
+    return min(found, key=np.count_nonzero)
 
 
 def _less_group_means(level: Floats, positive: Bools, rows: Rows) -> Floats:
@@ -68,17 +82,15 @@ def _less_group_means(level: Floats, positive: Bools, rows: Rows) -> Floats:
     return level
 
 
-def _less_surface(level: Floats, one: Ints, other: Ints, rows: Rows) -> Floats:
-    """Take the paired rows' rough response out, which in a wide-angle camera varies by factors."""
-    if len(one) < PAIRS_FOR_SURFACE:
+def _less_surface(level: Floats, a: Ints, b: Ints, rows: Rows) -> Floats:
+    """Take out the paired rows' rough response, which in a wide-angle camera varies by factors."""
+    if len(a) < PAIRS_FOR_SURFACE:
         return level
-    first, second = (
-        polyvander2d(rows["x"][ends], rows["y"][ends], (2, 2)) for ends in (one, other)
-    )
-    coefficients = np.linalg.lstsq(first - second, level[one] - level[other], rcond=None)[0]
+    at_a, at_b = (polyvander2d(rows["x"][ends], rows["y"][ends], (2, 2)) for ends in (a, b))
+    coefficients = np.linalg.lstsq(at_a - at_b, level[a] - level[b], rcond=None)[0]
     flattened = level.copy()
-    flattened[one] = level[one] - first @ coefficients
-    flattened[other] = level[other] - second @ coefficients
+    flattened[a] = level[a] - at_a @ coefficients
+    flattened[b] = level[b] - at_b @ coefficients
     return flattened
 
 
@@ -90,6 +102,15 @@ def are_unrelated(counts: Counter[str]) -> bool:
         UNRELATED_SHARE * counts["pairs"], STRANGERS_SHARE * counts["disagreeing strangers"]
     )
     return counts["disagreeing pairs"] > limit
+
+
+def unrelated_exposures(pairs: Pairs, rows: Rows) -> Ints:
+    """Return the codes of the exposures in which most rows disagree with their id's others."""
+    if label_key("exposure") not in rows:
+        return np.zeros(0, int)
+    exposure = rows[label_key("exposure")][pairs.one]
+    number, disagreeing = (np.bincount(exposure, w) for w in (pairs.is_positive, pairs.disagrees))
+    return np.flatnonzero((number >= FEWEST_PAIRS) & (2 * disagreeing > number))
 
 
 def are_constant(counts: Counter[str]) -> bool:

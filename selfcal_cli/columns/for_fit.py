@@ -21,7 +21,7 @@ from selfcal_cli.columns.roles import (
     measurement,
     named_like,
 )
-from selfcal_cli.columns.wide_advice import refuse_if_wide
+from selfcal_cli.columns.wide_advice import is_wide, refuse_if_wide
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats import units
 from selfcal_cli.formats.table import RawTable
@@ -42,8 +42,7 @@ def mapping_for_fit(
     """
     table = definitions.with_definitions(raw, options.define, first.units if first else {})
     guess = _guess(table, options, file_is_exposure=file_is_exposure)
-    x = guess.found.get("x")
-    if x is None or (isinstance(x, str) and lookup.column(table, x).holds == "vectors"):
+    if "x" not in guess.found or is_wide(table, guess.found["x"]):
         refuse_if_wide(table, options)
     origin = replace(raw.origin, lines=None, rows=None)
     mapping = ColumnMapping(guess.roles(), magnitudes=options.magnitudes, origin=origin)

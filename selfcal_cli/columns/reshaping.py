@@ -141,14 +141,13 @@ def _slots_of_vectors(table: RawTable, named: Sequence[str]) -> Slots:
     slots: dict[str, Column] = {}
     lengths = None
     for name in dict.fromkeys([*named, *table.columns]):
-        column = table.columns[name]
-        if not isinstance(column, ArrayColumn) or not _vector(table, name + ELEMENTS):
+        if not _vector(table, name + ELEMENTS):
             continue
-        values, own = column.flattened()
+        elements, own = table.columns[name].flattened()
         lengths = own if lengths is None else lengths
         if (own == lengths).all():
-            key = name + ELEMENTS
-            slots[key] = ArrayColumn(key, values, table.origin, str(column.unit or ""))
+            unit = str(elements.unit or "")
+            slots[name + ELEMENTS] = replace(elements, name=name + ELEMENTS, unit_text=unit)
         elif name in named:
             row = int((own != lengths).argmax())
             raise InputError(

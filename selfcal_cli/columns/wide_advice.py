@@ -20,7 +20,7 @@ def refuse_if_wide(table: RawTable, options: ReadOptions) -> None:
     positions = {role: _pattern(table, role) for role in ("x", "y")}
     if not all(positions.values()):
         return
-    given = {role: name for role, name in options.columns.items() if not _is_wide(table, name)}
+    given = {role: name for role, name in options.columns.items() if _is_kept(table, name)}
     given |= positions
     long = reshaping.reshaped(table, replace(options, columns=given))
     if STAR not in long.columns:
@@ -52,10 +52,19 @@ def refuse_if_wide(table: RawTable, options: ReadOptions) -> None:
     )
 
 
-def _is_wide(table: RawTable, name: object) -> bool:
-    return (
-        isinstance(name, str) and name in table.columns and table.columns[name].holds == "vectors"
-    )
+def _is_kept(table: RawTable, name: object) -> bool:
+    """The advice keeps the user's roles, except for whole vectors and names that match nothing."""
+    if not isinstance(name, str) or name == STAR:
+        return True
+    if STAR in name:
+        return bool(patterns.matching(table.columns, name))
+    return not is_wide(table, name)
+
+
+def is_wide(table: RawTable, name: object) -> bool:
+    """Whether this names a column of vectors or lists."""
+    column = table.columns.get(name) if isinstance(name, str) else None
+    return column is not None and (column.holds == "vectors" or column.has_lists)
 
 
 def _pattern(table: RawTable, role: str) -> str | None:
@@ -63,7 +72,7 @@ def _pattern(table: RawTable, role: str) -> str | None:
     usual = USUAL_NAMES[role] | RARER_NAMES[role]
     candidates = []
     for name in table.columns:
-        if plain(name) in usual and _is_wide(table, name):
+        if plain(name) in usual and is_wide(table, name):
             return name + reshaping.ELEMENTS
         for cut in re.finditer(r"(?<=[\W_])\w|(?<=[A-Za-z])\d", name):
             before = name[: cut.start()]

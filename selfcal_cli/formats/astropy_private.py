@@ -1,5 +1,7 @@
 """Every use that we make of astropy's private names. A test checks that each still works."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -52,9 +54,36 @@ def read_text(lines: list[str], style: str) -> tuple[Any, list[str]]:
     return reader.read(lines), unparsed
 
 
+@contextmanager
+def any_bytes_in_votable() -> Iterator[None]:
+    """Take the texts of a binary VOTable as Latin-1, as TOPCAT does. Astropy wants ASCII."""
+    from astropy.io.votable import converters
+
+    class Latin1(converters.Char):  # type: ignore[misc]
+        def _binparse_var(self, read: Any) -> tuple[str, bool]:
+            return read(self._parse_length(read)).decode("latin-1"), False
+
+        def _binparse_fixed(self, read: Any) -> tuple[str, bool]:
+            return read(self.arraysize).partition(b"\0")[0].decode("latin-1"), False
+
+        def _binoutput_var(self, value: Any, mask: Any) -> Any:
+            return super()._binoutput_var(str(value or "").encode("latin-1"), mask)
+
+        def _binoutput_fixed(self, value: Any, mask: Any) -> Any:
+            return super()._binoutput_fixed(str(value).encode("latin-1"), mask)
+
+    usual = converters.converter_mapping["char"]
+    converters.converter_mapping["char"] = Latin1
+    try:
+        yield
+    finally:
+        converters.converter_mapping["char"] = usual
+
+
 def write_votable(document: Any, stream: BinaryIO) -> None:
     """Write a VOTable with astropy's Python writer.
 
     Its usual one, in C, overruns a buffer on rows of certain lengths, and may then crash.
     """
-    document.to_xml(stream, _debug_python_based_parser=True)
+    with any_bytes_in_votable():
+        document.to_xml(stream, _debug_python_based_parser=True)

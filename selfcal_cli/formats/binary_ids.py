@@ -19,10 +19,10 @@ def in_hexadecimal(data: Any) -> Any:
         if not all(isinstance(value, bytes) for value in values[~mask]):
             return None
         values = np.where(mask, np.array(b"", object), values)
-        if not _are_binary(values.astype("S")):
+        if not are_binary(values.astype("S")):
             return None
         return np.ma.array([value.hex().encode() for value in values], mask=mask)
-    if values.dtype.kind == "S" and not _are_binary(values):
+    if values.dtype.kind == "S" and not are_binary(values):
         return None
     return np.ma.array(hexadecimal(_codes(values)), mask=mask)
 
@@ -46,7 +46,7 @@ def cut_at_zero(column: Any) -> Any:
     return column
 
 
-def _are_binary(values: Array) -> bool:
+def are_binary(values: Array) -> bool:
     codes = _codes(values)
     return bool(_has_inner_zero(codes).any() or _has_control(codes).mean() > CONTROL_SHARE)
 

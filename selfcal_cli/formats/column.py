@@ -142,6 +142,10 @@ class Column(ABC):
         flat = self.data.reshape(len(self), -1)
         return replace(self, name=f"{self.name}[{index}]", data=flat[:, index])
 
+    @abstractmethod
+    def flattened(self) -> tuple["Column", Ints]:
+        """Return the elements of all its vectors or lists end to end, and each row's number."""
+
     # The values, as a fit reads them.
 
     @abstractmethod

@@ -72,18 +72,17 @@ class ArrayColumn(Column):
         values = np.ma.array([value or 0 for value in found], mask=[v is None for v in found])
         return replace(self, name=f"{self.name}[{index}]", data=values)
 
-    def flattened(self) -> tuple[Any, Ints]:
-        """Return the elements of all the vectors or lists end to end, and each row's number."""
-        if len(self.shape) > 1:
-            values, mask = self._values_and_mask()
-            return np.ma.array(values.ravel(), mask=mask.ravel()), np.full(
-                len(self), values[0].size
-            )
+    def flattened(self) -> tuple[Column, Ints]:
         values, mask = self._values_and_mask()
-        rows = [np.array(row, object) if isinstance(row, list) else row for row in values]
-        lengths = np.where(mask, 0, [np.size(row) for row in rows])
-        filled = [np.ravel(row) for row, length in zip(rows, lengths, strict=True) if length]
-        return _concatenated_with_masks(filled or [np.zeros(0)]), lengths
+        if values.ndim > 1:
+            data = np.ma.array(values.ravel(), mask=mask.ravel())
+            lengths = np.full(len(self), values[0].size)
+        else:
+            rows = [np.array(row, object) if isinstance(row, list) else row for row in values]
+            lengths = np.where(mask, 0, [np.size(row) for row in rows])
+            filled = [np.ravel(row) for row, length in zip(rows, lengths, strict=True) if length]
+            data = _concatenated_with_masks(filled or [np.zeros(0)])
+        return replace(self, data=data, unit_text=str(self.unit or "")), lengths
 
     def blanks(self) -> Bools:
         values, mask = self._values_and_mask()

@@ -16,6 +16,7 @@ from selfcal_cli.model.arrays import Array, Bools, Floats, Ints
 
 SAMPLE_CELLS = 200  # so many cells tell what a column holds
 _ROUNDED_ID = r"-?\d([.,]\d+e\+?|e\+)0?(1[1-9]|[2-9]\d)"  # as in 4.00012E+18
+_LIST = r"[\[({](?s:.*)[\])}]"
 _COMMA_NUMBER = r"[-+]?(\d+,\d*|,\d+)(e[-+]?\d+)?"
 # This leaves out 007, 2024_01, 12E3 and integers that a float would round: those may be names.
 _SURELY_NUMBER = (
@@ -56,6 +57,21 @@ class TextColumn(Column):
 
     def concatenated(self, others: Sequence[Column]) -> Cells:
         return pa.concat_arrays([column.data for column in (self, *others)])
+
+    @property
+    def has_lists(self) -> bool:
+        """As pandas and databases spell them: [1.5, 2], [1.5 2] or {1.5,2}."""
+        sample = self.data[:SAMPLE_CELLS]
+        is_list = cells.matching(sample, _LIST)
+        return bool(is_list.any() and (is_list | cells.among(sample, cells.NO_ID)).all())
+
+    def flattened(self) -> tuple["TextColumn", Ints]:
+        inner = compute.utf8_trim(self.data, "[](){}, \n")
+        lists = compute.split_pattern_regex(
+            cells.replaced(inner, cells.among(inner, [""]), None), r"\s*,\s*|\s+"
+        )
+        lengths = compute.list_value_length(lists).fill_null(0).to_numpy()
+        return replace(self, data=compute.utf8_trim(lists.flatten(), "'\"")), lengths.astype(int)
 
     def blanks(self) -> Bools:
         return cells.among(compute.ascii_lower(self.data), cells.MISSING)
@@ -122,9 +138,11 @@ class TextColumn(Column):
             _, bad = cells.to_numbers(self.data, decimal_comma=self.decimal_comma)
             if not bad.any():
                 dtypes.append(np.float64)
+        width = compute.max(compute.binary_length(self.data)).as_py() or 1
         return StorageNeeds(
             dtypes=tuple(map(np.dtype, dtypes)),
-            width=compute.max(compute.binary_length(self.data)).as_py() or 1,
+            width=width,
+            longest_list=width // 2 if self.has_lists else 0,  # it has no more than so many
             masked=bool(null.any()),
             has_null_words=bool((null & ~blank).any()),
             has_values=not null.all(),

@@ -10,7 +10,7 @@ from astropy.time import Time
 from selfcal_cli.formats import spelling
 from selfcal_cli.formats.astropy_yaml import SERIALIZED
 from selfcal_cli.formats.column import values_and_mask
-from selfcal_cli.formats.column_array import NUMBER_WIDTH, BinaryColumn
+from selfcal_cli.formats.column_array import NUMBER_WIDTH, ArrayColumn, BinaryColumn
 from selfcal_cli.formats.output import Added, Output
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import decoded
@@ -21,7 +21,7 @@ def to_astropy(piece: RawTable, added: Added, output: Output) -> Any:
     columns = {}
     for name, column in piece.columns.items():
         columns[name] = column.to_astropy(output.storage_needs[name])
-        if column.has_lists:
+        if isinstance(column, ArrayColumn) and column.has_lists:
             output.note_loss(f"the lists in '{name}' (they are written as text)")
         if isinstance(column, BinaryColumn):
             output.note_loss(f"the bytes in '{name}' (they are written in hexadecimal)")

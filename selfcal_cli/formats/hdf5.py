@@ -114,6 +114,7 @@ def _pieces(node: Any, request: Request) -> Iterator[tuple[int, Any, Array | Non
         attributes = _attributes(member)
         units[key] = str(attributes.get("unit") or attributes.get("units") or "")
     datasets = list(members.values()) or [node]
+    _check_filters(datasets, request)
     step = piece_rows(sum(d.dtype.itemsize * int(np.prod(d.shape[1:])) for d in datasets))
     for start in range(0, len(datasets[0]), step):
         rows = slice(start, start + step)
@@ -126,6 +127,17 @@ def _pieces(node: Any, request: Request) -> Iterator[tuple[int, Any, Array | Non
             if pandas_hdf5.is_table(node):
                 columns = pandas_hdf5.columns_of(node, records)
         yield start, astropy_yaml.described_table(columns, description, units), records
+
+
+def _check_filters(datasets: Iterable[Any], request: Request) -> None:
+    for dataset in datasets:
+        properties = dataset.id.get_create_plist()
+        for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+            if not h5py.h5z.filter_avail(code):
+                raise InputError(
+                    f"{request.path}: is compressed with {name.decode(errors='replace') or code}, "
+                    "which is not read; save it with zlib, or uncompressed"
+                )
 
 
 def _members(group: Any, request: Request) -> dict[str, Any]:

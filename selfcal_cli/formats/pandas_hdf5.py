@@ -4,6 +4,7 @@ import io
 import pickle
 import re
 from collections.abc import Mapping
+from pathlib import PurePosixPath
 from typing import Any, NoReturn
 
 import h5py
@@ -28,12 +29,13 @@ class _PlainUnpickler(pickle.Unpickler):
 
 
 def key_of(node: Any) -> Any:
-    """Return the group of the data frame that a node is or lies in, or None."""
-    while "pandas_type" not in node.attrs:
-        if node.name == "/":
-            return None
-        node = node.parent
-    return node
+    """Return the group of the data frame that a node is or lies in, or None.
+
+    That is the outermost, since the categories of a column are a frame within it.
+    """
+    path = PurePosixPath(node.name)
+    groups = (node.file[str(each)] for each in [*reversed(path.parents), path])
+    return next((group for group in groups if "pandas_type" in group.attrs), None)
 
 
 def is_table(node: Any) -> bool:

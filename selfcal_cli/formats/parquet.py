@@ -140,9 +140,11 @@ def write(output: Output) -> None:
 
 def _extended(batch: Any, added: Added) -> Any:
     rows = pa.Table.from_batches([batch])
+    # Lists of any other size may be of one length in this piece only.
+    fixed_sizes = {getattr(field.type, "list_size", None) for field in rows.schema}
     for name, column in added.items():
         field, array = _field(name, column)
-        if column.ndim > 1:  # another piece's lists may differ in length
+        if column.ndim > 1 and array.type.list_size not in fixed_sizes:
             array = array.cast(pa.list_(pa.float64()))
         rows = rows.append_column(field.with_type(array.type), array)
     metadata = dict(rows.schema.metadata or {})

@@ -120,12 +120,14 @@ def _may_be_formulas(column: Cells) -> Bools:
 
 
 def quoted(column: Cells, delimiter: str, also: Bools | None = None) -> Cells:
-    """Put quotes around the cells that need them, and around those that `also` marks."""
+    """Put quotes around the cells that need them, and around those that `also` marks.
+
+    Between spaces, readers differ on how a quote is escaped, and agree that 5" needs none.
+    """
     needed = np.zeros(len(column), bool) if also is None else also.copy()
-    marks = delimiter + '"\n\r'
+    marks = delimiter + ("\t\n\r" if delimiter == " " else '"\n\r')
     if delimiter == " ":
-        marks += "\t"
-        needed |= cells.among(column, [""])
+        needed |= cells.among(column, [""]) | cells.to_bools(compute.starts_with(column, '"'))
     for mark in _marks_present(column, marks):
         needed |= cells.to_bools(compute.match_substring(column, mark))
     if not needed.any():

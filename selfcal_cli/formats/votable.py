@@ -83,6 +83,7 @@ def _write_document(document: Any, output: Output) -> None:
         astropy_private.write_votable(document, stream)
 
 
+@astropy_private.any_bytes_in_votable()
 def _parse(source: bytes) -> tuple[Any, dict[int, set[int]]]:
     """Return the document, and for each table the fields whose cells had to be taken as text."""
     with warnings.catch_warnings(), suppress(ValueError, exceptions.W46, exceptions.W51):
@@ -162,7 +163,7 @@ def _wider_type(column: Any) -> Any:
 def _keep_digits(field: Any) -> None:
     """`precision` and `width` are for display, but astropy's writer would round to them."""
     precision, width = field.precision, field.width
-    if precision or width:
+    if (precision or width) and field.datatype not in ("char", "unicodeChar"):
         field.precision = field.width = None
         field.converter = converters.get_converter(field)
         field.precision, field.width = precision, width

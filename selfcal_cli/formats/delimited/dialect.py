@@ -35,9 +35,10 @@ class Dialect:
     decimal_comma: bool
     hash_is_data: bool  # every row begins with #
     has_names: bool = True  # if not, `header` numbers the columns from 1
-    has_row_names: bool = False  # R writes these as a first column, which its header leaves out
+    has_row_names: bool = False  # R and pandas may leave this first column out of the header
+    is_commented: bool = False  # the header begins with #, as NumPy's and TOPCAT's do
     has_escapes: bool = False  # R's write.table puts a backslash before a quote within quotes
-    is_from_r: bool = False  # it has either of these, or quoted names between spaces or tabs
+    is_from_r: bool = False  # it has those, or quoted names between spaces or tabs
 
     @property
     def keywords(self) -> dict[str, str]:
@@ -52,10 +53,13 @@ def dialect_of(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect
     style = _layout(text.replace('\\"', '""') if has_escapes else text, name, is_known)
     if style is None:
         return None
-    has_escapes = has_escapes or style.has_row_names
     header_line = text.split("\n", len(style.above) + 1)[len(style.above)]
-    is_from_r = has_escapes or (style.delimiter in " \t" and header_line.startswith('"'))
-    return replace(style, has_escapes=has_escapes, is_from_r=is_from_r)
+    has_quoted_names = header_line.startswith('"')
+    has_escapes = has_escapes or (has_quoted_names and style.has_row_names)
+    is_from_r = has_escapes or (has_quoted_names and style.delimiter in " \t")
+    return replace(
+        style, has_escapes=has_escapes, is_from_r=is_from_r, is_commented=is_comment(header_line)
+    )
 
 
 def _layout(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | None:
@@ -168,8 +172,9 @@ def _header(lines: list[str], is_known: Callable[[str], bool]) -> _Header | None
             fits = sum(trimmed_to(rows[n], len(cells)) is not None for n in below)
             agrees = 2 * fits > len(below) or (not below and index in data[:1])
             known = sum(map(is_known, names))
-            has_row_names = bool(known and index in data and not agrees) and _are_named_rows(
-                [(lines[n], rows[n]) for n in below], len(cells) + 1
+            may_have_row_names = bool(known) and index in data and not agrees
+            has_row_names = may_have_row_names and _begin_with_row_names(
+                [rows[n] for n in data if n > index], len(cells) + 1
             )
             score = (agrees or has_row_names, known, index in data, len(names))
             if score > best_score:
@@ -180,12 +185,11 @@ def _header(lines: list[str], is_known: Callable[[str], bool]) -> _Header | None
     return best
 
 
-def _are_named_rows(rows: list[tuple[str, list[str]]], width: int) -> bool:
-    """Whether lines, each with its cells, begin as R's do: with a quote, or with 1, 2, 3."""
-    are_quoted = all(line.startswith('"') for line, _ in rows)
-    are_counted = all(cells[:1] == [str(number)] for number, (_, cells) in enumerate(rows, 1))
-    fit = 2 * sum(len(cells) == width for _, cells in rows) > len(rows)
-    return fit and (are_quoted or are_counted)
+def _begin_with_row_names(rows: list[list[str]], width: int) -> bool:
+    """As for R, rows have names if they have one more cell than the header, and those differ."""
+    firsts = [cells[0] for cells in rows if len(cells) == width]
+    is_measured = any(re.fullmatch(r"[-+]?\d*[.,]\d+", cell) for cell in firsts)
+    return 2 * len(firsts) > len(rows) and len(set(firsts)) == len(firsts) and not is_measured
 
 
 def _could_be_names(cells: list[str]) -> bool:

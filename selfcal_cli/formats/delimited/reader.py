@@ -77,6 +77,11 @@ def _pieces(request: Request) -> Iterator[RawTable]:
             warnings.append(
                 f"{name}: {commented:,} row(s) begin with #, and are skipped as comments"
             )
+        if style.has_row_names and not style.is_from_r and not rows_before:
+            warnings.append(
+                f"{name}: the rows have one more field than the header, so the first is taken as "
+                "the rows' names; if another column lacks its name, add it"
+            )
         unnamed = [column for index, column in enumerate(columns) if index not in names]
         if not warned_of_unnamed and not all(map(cells.are_all_blank, unnamed)):
             warnings.append(f"{name}: a column without a name starts blank, and is not read")

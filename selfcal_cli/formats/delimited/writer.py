@@ -26,6 +26,8 @@ def write(output: Output) -> None:
                 stream.write("".join(map(spelling.comment, piece.comments)).encode())
                 for row in _heading(list(columns), added, output, style):
                     titles = [pa.array([title]) for title in row]
+                    if style and style.is_commented and not output.delimiter:
+                        stream.write(b"# ")
                     stream.write(_lines(titles, output, style, is_heading=True))
             stream.write(_lines(list(columns.values()), output, style))
     if not output.same_format:

@@ -161,7 +161,9 @@ def _decode_the_rest(table: Any, hdu: Any, rows: bytes, header: Any) -> None:
         if shape := _short_shape(header, number):
             table[name] = _shortened(table[name], stored[name], shape)
         elif values.dtype.kind == "S" and values.ndim == 1:
-            table[name] = binary_ids.cut_at_zero(values)
+            # Astropy has stripped the ends of the values, as suits only a text.
+            whole = binary_ids.cut_at_zero(stored[name])
+            table[name] = whole if binary_ids.are_binary(whole) else binary_ids.cut_at_zero(values)
 
 
 def _shortened(column: Any, stored: Array, shape: tuple[int, ...]) -> Any:
