@@ -15,7 +15,7 @@ import numpy as np
 from astropy.table import Table
 from large import jackknife, long_fit, many_terms, robust_fit, zero_points
 from measure import command, report, seconds
-from tables import long_tables, text_tables
+from tables import long_tables, text_tables, wide_tables
 
 from selfcal_cli import read_result
 from selfcal_cli.inference.fitting import fit
@@ -179,6 +179,7 @@ def start_up(_: Path) -> None:
 ALL = (
     *(small_fit, scan_rate, wide_survey, memory, plan, start_up, paper, fixed_forecast),
     *(many_terms, robust_fit, jackknife, zero_points, long_fit, text_tables, long_tables),
+    wide_tables,
 )
 
 if __name__ == "__main__":

@@ -48,6 +48,36 @@ def text_tables(folder: Path) -> None:
         report(f"{name}, CSV / FITS", median(text / binary), at_most=target)
 
 
+def wide_tables(folder: Path) -> None:
+    """A million observations in columns for each frame or each star, against their long twin."""
+    rng = np.random.default_rng(0)
+    for label, stars, frames in (("exposure", 50_000, 20), ("source", 500, 2_000)):
+        exposure, source = np.indices((frames, stars))
+        x, y = rng.uniform(-1, 1, (2, frames, stars))
+        counts = rng.poisson(10 ** rng.uniform(4, 6, stars) * (1 - 0.05 * (x**2 + y**2)))
+        grids = {"x": x, "y": y, "counts": 1.0 * counts, "error": np.sqrt(counts)}
+        ids = {"source": source, "exposure": exposure}
+        long = {name: grid.ravel() for name, grid in (ids | grids).items()}
+        row = "source" if label == "exposure" else "exposure"
+        wide = {row: np.unique(ids[row])}
+        for name, grid in grids.items():
+            parts = grid if label == "exposure" else grid.T
+            wide |= {f"{name}_{number}": part for number, part in enumerate(parts)}
+        roles = ", ".join([f'{label}: "*"', *(f'{name}: "{name}_*"' for name in grids)])
+        described = ("--set", f"table.columns={{{roles}}}")
+        for suffix, write in ((".csv", csv.write_csv), (".parquet", parquet.write_table)):
+            costs = []
+            for name, columns, options in (("long", long, ()), ("wide", wide, described)):
+                write(pa.table(columns), path := folder / f"{name}{suffix}")
+                costs.append(command("fit", path, *FIT, *options, "-o", folder / "fit.h5"))
+            twin, own = costs
+            about = f"{suffix}, columns for each {label}"
+            report(f"{about}, s", own.seconds)
+            report(f"{about}, GB", own.gigabytes)
+            report(f"{about}, over the long time", own.seconds / twin.seconds, at_most=2)
+            report(f"{about}, over the long memory", own.gigabytes / twin.gigabytes, at_most=2)
+
+
 def long_tables(folder: Path) -> None:
     """`apply` on 4 million rows, against 1 million."""
     suffixes, result = (".fits", ".csv", ".h5", ".parquet"), folder / "fit.h5"

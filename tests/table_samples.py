@@ -1,5 +1,6 @@
 """A small survey as a pipeline would measure it, and the files that pipelines make of one."""
 
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 from astropy.io import fits
 from astropy.table import Table
 from helpers import run
+from numpy.testing import assert_allclose
 from pyarrow import parquet
 
 import selfcal_cli
@@ -101,3 +103,19 @@ def arrow(path, columns, metadata=None, units=None):
     fields = [f.with_metadata({"unit": (units or {}).get(f.name, "None")}) for f in table.schema]
     parquet.write_table(table.cast(pa.schema(fields, metadata)), path)
     return path
+
+
+def assert_fits_the_survey(*paths, settings=()):
+    """The files give the response of `survey()`, from all its rows. Return what the run said."""
+    coefficients, said = fit(*paths, settings=settings)
+    (row,) = selfcal_cli.read_result("fit.h5")["fits"]
+    assert (row["observations"], row["sources"]) == (240, 40)
+    assert_allclose(coefficients, _response_of_the_survey(), atol=1e-7)
+    return said
+
+
+@cache
+def _response_of_the_survey():
+    table = {"extent": {"x": [0, 2048], "y": [0, 2048]}}
+    scenario = selfcal_cli.load_scenario(None, {"table": table, "fit": {"degree": 2}})
+    return selfcal_cli.fit(survey(), scenario).coefficients

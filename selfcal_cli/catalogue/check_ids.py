@@ -34,7 +34,8 @@ CROWDED_ROWS = 3  # and if those are at least so many
 MANY_SHARE = 0.3  # the column is at fault if so many of its repeated ids are
 # A spreadsheet keeps 15 digits of a number, and shows 6 of one that has 12 or more.
 _ROUNDED = r"-?(\d{15}0{2,}|\d{6}0{6,})"
-MERGED_SHARE = 0.1  # such ids have merged sources if so many pairs of their rows disagree
+MERGED_SHARE = 0.1  # such ids have merged sources if so many pairs of their rows disagree,
+MERGED_PAIRS = 10  # and if those are more than so many
 SHOWN_IDS = 5
 _MATCH = "identify the sources by position with table.match_radius (arcsec), which needs ra and dec"
 
@@ -118,8 +119,9 @@ def _refuse_false_ids(
     about: str, counts: Counter[str], chunks: Sequence[Chunk], *, guessed: bool, pooled: bool
 ) -> None:
     """`pooled` says that several filters are, in which a source's rows need not agree."""
+    # A variable star's id may end in zeros by chance, but not those of most variable stars.
     have_merged = counts["disagreeing rounded pairs"] > max(
-        MERGED_SHARE * counts["rounded pairs"], check_rates.FEWEST_PAIRS
+        MERGED_SHARE * counts["rounded pairs"], counts["disagreeing pairs"] / 2, MERGED_PAIRS
     )
     if 2 * counts["rounded"] > counts["suspect"] or (have_merged and not pooled):
         raise InputError(

@@ -242,7 +242,6 @@ def delimited(name, **style):
 
 
 ASCII = "[ -~]*"
-SPACELESS = {"names": r"[a-z\d]+|B-V", "words": r"[^\s|]*"}
 BY_NAMES = partial(by_astropy, use_names_over_ids=True)
 # For each form: a file's name, its writer, its reader, and what it can hold.
 FORMS = {

@@ -1,0 +1,88 @@
+"""Ids and measurements that are not what they seem."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from helpers import refusal, save
+from table_samples import ROLES, SETTINGS, arrow, assert_fits_the_survey, fit, frames, survey
+
+import selfcal_cli
+
+LONG_ID = 1234567890123456789
+
+
+def renumbered(exposures):
+    table, rng = survey()[ROLES], np.random.default_rng(0)
+    for exposure in exposures:
+        table["source"][table["exposure"] == exposure] = rng.permutation(40) + 1
+    return table
+
+
+@pytest.mark.parametrize("exposures", [range(1, 7), range(1, 4)])
+def test_ids_that_are_unrelated_between_frames_are_refused(exposures):
+    table = renumbered(exposures)
+    files = [save(rows, f"f{n}.csv") for n, rows in enumerate(frames(table))]
+    for paths in (files, [save(table, "all.fits")]):
+        assert "ids in 'source' do not name sources" in refusal("fit", *paths, settings=SETTINGS)
+
+
+def test_one_frame_with_its_own_ids_is_named():
+    assert "most rows of the exposure 3 differ" in fit(save(renumbered([3])))[1]
+
+
+def test_true_ids_pass_under_strong_vignetting_and_clouds():
+    table = survey()[ROLES]
+    radius = np.hypot(table["x"] / 1024 - 1, table["y"] / 1024 - 1)
+    table["counts"] = 1e5 * table["time"] * (1 - 0.45 * radius**2) * 0.6 ** table["exposure"]
+    table["counts"] += np.random.default_rng(0).normal(0, 1, len(table)) * table["error"]
+    coefficients, said = fit(save(table), settings=["fit.zero_points=exposure"])
+    assert coefficients[[3, 5]] == pytest.approx([-0.3, -0.3], abs=1e-3)
+    assert "brightness" not in said
+
+
+@pytest.mark.parametrize("has_exposures", [True, False])
+@pytest.mark.parametrize(
+    "rounded", [lambda n: f"{n:.5E}", lambda n: str(round(n, -13)), lambda n: str(round(n, -4))]
+)
+def test_ids_that_a_spreadsheet_rounded_late_in_the_file_are_refused(rounded, has_exposures):
+    table = survey(frames=30)[ROLES]
+    ids = (LONG_ID + 7 * table["source"]).tolist()
+    table["source"] = [*map(str, ids[:1100]), *map(rounded, ids[1100:])]
+    if not has_exposures:
+        del table["exposure"]
+    assert "rounded" in refusal("fit", save(table), settings=SETTINGS)
+
+
+def test_long_ids_as_floats_are_refused_and_true_ones_may_end_in_zeros():
+    table = survey()[ROLES]
+    table["source"] = 10**18 + 10**6 * table["source"]
+    assert_fits_the_survey(save(table))
+    table["source"] = table["source"].astype(float)
+    assert "rounded" in refusal("fit", save(table, "t.fits"), settings=SETTINGS)
+
+
+@pytest.mark.parametrize("form", ["parquet", "fixed parquet", "hdf5", "fits bytes", "fits text"])
+def test_binary_ids_are_whole(form):
+    table, path = survey()[ROLES], "t.h5" if form == "hdf5" else "t.fits"
+    ids = [bytes([7, 0, source, *[0] * 13]) for source in table["source"]]
+    if "parquet" in form:
+        source = pa.array(ids, pa.binary(16 if "fixed" in form else -1))
+        path = arrow("t.parquet", dict(table.columns) | {"source": source})
+    else:
+        table["source"] = ids if form == "hdf5" else np.array(list(map(list, ids)), np.uint8)
+        save(table, path)
+    if form == "fits text":
+        Path(path).write_bytes(Path(path).read_bytes().replace(b"'16B", b"'16A"))
+    assert_fits_the_survey(path)
+    found = selfcal_cli.read_result("fit.h5")["rates"]["source"][0]
+    assert found == "070001" + "00" * 13
+
+
+@pytest.mark.parametrize("name", ["mag", "flux"])
+def test_a_catalogues_value_is_no_measurement(name):
+    table = survey()["source", "exposure", "x", "y", "time"]
+    table[name], table[f"{name}_err"] = 12 + table["source"] / 10, 0.01
+    said = refusal("fit", save(table), settings=SETTINGS)
+    assert f"'{name}' is the same in every row of a source" in said
