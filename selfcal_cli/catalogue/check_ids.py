@@ -236,7 +236,9 @@ def _examine(part: Partition, far_apart: float | None) -> _Findings:
 
 
 def _look_rounded(ids: Array) -> Bools:
-    return cells.matching(spelling.spelled(ids), _ROUNDED)
+    found: Bools = ids % 100 == 0 if ids.dtype.kind in "iu" else np.ones(len(ids), bool)
+    found[found] = cells.matching(spelling.spelled(ids[found]), _ROUNDED)
+    return found
 
 
 def _are_scattered(rows: Rows, visits: Ints, far_apart: float | None) -> Bools:

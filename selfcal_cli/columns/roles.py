@@ -60,7 +60,8 @@ def is_known(
     name: str, given: Mapping[str, Any], usual: Mapping[str, Collection[str]] = USUAL_NAMES
 ) -> bool:
     """Whether the user gave this name, or it is usual for some role."""
-    return name in given.values() or any(plain(name) in names for names in usual.values())
+    stripped = plain(name)
+    return name in given.values() or any(stripped in names for names in usual.values())
 
 
 def is_file_name(source: object) -> bool:

@@ -75,13 +75,19 @@ class ArrayColumn(Column):
     def flattened(self) -> tuple[Column, Ints]:
         values, mask = self._values_and_mask()
         if values.ndim > 1:
-            data = np.ma.array(values.ravel(), mask=mask.ravel())
+            data: Array = np.ma.array(values.ravel(), mask=mask.ravel())
             lengths = np.full(len(self), values[0].size)
         else:
-            rows = [np.array(row, object) if isinstance(row, list) else row for row in values]
-            lengths = np.where(mask, 0, [np.size(row) for row in rows])
-            filled = [np.ravel(row) for row, length in zip(rows, lengths, strict=True) if length]
-            data = _concatenated_with_masks(filled or [np.zeros(0)])
+            rows = [
+                np.array(row, object) if isinstance(row, list) else row for row in values[~mask]
+            ]
+            lengths = np.zeros(len(self), int)
+            lengths[~mask] = [row.size for row in rows]
+            filled = [row for row in rows if row.size] or [np.zeros(0)]
+            if any(hasattr(row, "mask") for row in filled):
+                data = _concatenated_with_masks([row.ravel() for row in filled])
+            else:
+                data = np.concatenate(filled, axis=None)
         return replace(self, data=data, unit_text=str(self.unit or "")), lengths
 
     def blanks(self) -> Bools:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -109,8 +110,9 @@ def _vectors(column: Any) -> Any:
     lengths = compute.unique(compute.list_value_length(column).drop_null()).to_pylist()
     if len(lengths) != 1 or not lengths[0]:
         if types.is_floating(column.type.value_type) or types.is_integer(column.type.value_type):
-            ends = np.cumsum(compute.list_value_length(column).fill_null(0))
-            return np.fromiter(np.split(_array(column.flatten()), ends[:-1]), object, len(column))
+            ends = np.cumsum(compute.list_value_length(column).fill_null(0)).tolist()
+            flat = _array(column.flatten())
+            return np.fromiter((flat[a:b] for a, b in pairwise([0, *ends])), object, len(column))
         rows = np.empty(len(column), object)
         for index, row in enumerate(column.to_pylist()):
             rows[index] = row or []

@@ -64,7 +64,7 @@ class Columns(Section):
     error: Column = None
     """The measurement's standard error."""
     ra: Column = None
-    """Right ascension, for `match_radius`: in degrees, unless the column has another unit."""
+    """Right ascension, for `match_radius`: in degrees, another unit, or sexagesimal hours."""
     dec: Column = None
     """Declination, likewise."""
     flag: Column = None
@@ -93,7 +93,7 @@ class Table(Section):
     columns: Columns = Columns.model_construct()
     """Each key below takes a column's name, `NAME[2]` for an element of a vector (from 0),
     `{value: ...}` for a constant, `{header: KEYWORD}`, or null for none. One that is left out is
-    guessed from the usual names."""
+    guessed from the usual names. A `*` in a name stands for each of a row's observations."""
     define: dict[Name, Expression] = {}
     """New columns, each an expression of the table's and of those before it."""
     select: Expression | None = None

@@ -1,5 +1,6 @@
 """Tables in other shapes than a row for each observation."""
 
+import csv
 import re
 
 import h5py
@@ -176,3 +177,26 @@ def test_a_table_without_a_header_has_numbered_columns_and_stays_so(delimiter):
 def test_a_table_with_neither_ids_nor_sky_positions_is_refused():
     said = refusal("fit", write("t.csv", "x,y,counts,error\n1,2,3,4\n"))
     assert "no column is recognised as source" in said
+
+
+def test_a_line_of_quoted_names_may_be_very_long():
+    table = by_star()
+    table["n" * 200_000] = 1
+    table.to_pandas().to_csv("t.csv", quoting=csv.QUOTE_NONNUMERIC)
+    columns = '{source: "*", exposure: Label, x: "X(FITS)_*", y: "Y(FITS)_*"}'
+    assert_fits_the_survey("t.csv", settings=[f"table.columns={columns}"])
+
+
+def test_expressions_take_names_with_a_star_and_rows_may_be_numbered():
+    table = by_frame()
+    del table["star"]
+    for frame in range(1, 8):
+        table[f"flux_{frame}"] += 100
+        table[f"sky_{frame}"], table[f"flags_{frame}"] = 100, 4 * (frame == 7)
+    table["x_7"] = table["y_7"] = table["flux_7"] = 5.0
+    columns = (
+        '{source: ROW_NUMBER, exposure: "*", x: "x_*", y: "y_*", counts: net, error: "flux_err_*"}'
+    )
+    settings = ['table.define.net="`flux_*` - `sky_*`"', 'table.select="`flags_*` == 0"']
+    said = assert_fits_the_survey(save(table), settings=[f"table.columns={columns}", *settings])
+    assert "40 not selected" in said

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import accumulate, islice
 from statistics import mode
 
 from selfcal_cli.errors import InputError
@@ -13,8 +13,10 @@ from selfcal_cli.formats.cells import MISSING, SPREADSHEET_NANS
 
 DELIMITERS = "\t;|, "  # in order of preference; a space stands for any run of white space
 HEADER_WITHIN = 500  # lines, after any opening comments
+SAMPLE_CHARACTERS, FEWEST_LINES = 500_000, 8  # of a very wide table, fewer lines are looked at
 SAMPLE_LINES = 200  # so many rows tell the decimal mark
 MOST_NUMBERED = 100  # a scenario is searched for the names col1, col2, ... up to this
+LONGEST_CELL = 2**30  # with a wrong delimiter on trial, a whole line is one cell
 RULE = r"[-=:+]*(---|===)[-=:+]*"  # a cell of a line drawn under the header
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -50,10 +52,12 @@ class Dialect:
 def dialect_of(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | None:
     """Work out the layout from the start of a file. If that has only comments, return None."""
     has_escapes = '\\"' in text and bool(_ESCAPED_QUOTE.search(text))
-    style = _layout(text.replace('\\"', '""') if has_escapes else text, name, is_known)
+    text = text.replace('\\"', '""') if has_escapes else text
+    style = _layout(text, name, is_known)
     if style is None:
         return None
-    header_line = text.split("\n", len(style.above) + 1)[len(style.above)]
+    start = sum(len(line) + 1 for line in style.above)
+    header_line = text[start : text.find("\n", start)]
     has_quoted_names = header_line.startswith('"')
     has_escapes = has_escapes or (has_quoted_names and style.has_row_names)
     is_from_r = has_escapes or (has_quoted_names and style.delimiter in " \t")
@@ -66,6 +70,8 @@ def _layout(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | 
     opening = re.match(r"(?:[ \t]*(?:#.*)?\n)*+", text)
     skipped = opening[0].count("\n") if opening else 0
     lines = text.split("\n", skipped + HEADER_WITHIN)[: skipped + HEADER_WITHIN]
+    sizes = accumulate(map(len, lines[skipped:]))
+    del lines[skipped + max(FEWEST_LINES, sum(size < SAMPLE_CHARACTERS for size in sizes)) :]
     all_comments = not any(line.strip() for line in lines[skipped:] if not is_comment(line))
     first = 0 if all_comments else max(0, skipped - HEADER_WITHIN)
     found = _header(lines[first:][: 2 * HEADER_WITHIN], is_known)
@@ -83,8 +89,7 @@ def _layout(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | 
         return None
     start, delimiter, header = first + found.index, found.delimiter, found.names
     unit_row, body = _under_header(lines, start + 1, delimiter, len(header))
-    below = text.split("\n", body)[body:]
-    hash_is_data = not any(map(_UNCOMMENTED.search, below))
+    hash_is_data = not _UNCOMMENTED.search(text, sum(len(line) + 1 for line in lines[:body]))
     sample = [line for line in lines[body:] if hash_is_data or not is_comment(line)][:SAMPLE_LINES]
     decimal_comma = _has_decimal_commas(cells_of(line, delimiter) for line in sample)
     style = Dialect(lines[:start], delimiter, header, unit_row, body, decimal_comma, hash_is_data)
@@ -117,6 +122,7 @@ def rows_of(
     """Yield the number of each row's last line, from 1, and its cells."""
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
+    csv.field_size_limit(LONGEST_CELL)
     ended = (line + "\n" for line in lines)
     reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=skip_spaces)
     return ((reader.line_num, row) for row in reader)

@@ -237,8 +237,8 @@ def _without_fillers(columns: list[Cells], header: Sequence[str]) -> Bools | Non
         for rule in ("---", "==="):
             is_filler = is_filler | cells.to_bools(compute.starts_with(column, rule))
         rows = rows[is_filler]
-    if not len(rows):
-        return None
+        if not len(rows):
+            return None
     keep = np.ones(length, bool)
     texts = [column.take(rows).to_pylist() for column in columns]
     for index, *row in zip(rows, *texts, strict=True):
