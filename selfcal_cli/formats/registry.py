@@ -54,7 +54,7 @@ FORMATS = (
     Format("AASTeX", "read_only", opening=r"(.*\n)*? *\\begin\{deluxetable"),
     Format("IPAC", "ipac", opening=_IPAC_OPENING),
     Format("DAOphot", "read_only", opening=r"(#.*\n|\n)*?#N .*\n#U .*\n#F "),
-    Format("DAOPHOT", "daophot", opening=r"NL +NX +NY .*\n *-?\d.*\n\s*(\d|$)"),
+    Format("DAOPHOT", "daophot", opening=r"NL +NX +NY\b.*\n *-?\d.*\n\s*(\d|$)"),
     Format("CDS", "read_only", opening=r"(.*\n)*?Byte-by-byte Description"),
     Format("TDAT", "read_only", opening=r"(#.*\n|\n)*+<HEADER>"),
     DELIMITED,
