@@ -16,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from astropy.table import MaskedColumn, Table
+from astropy.utils import minversion
 from helpers import run, save, write
 from numpy.testing import assert_allclose
 from pyarrow import parquet
@@ -242,6 +243,8 @@ def delimited(name, **style):
 
 
 ASCII = "[ -~]*"
+# With astropy 6, binary rows come back as XML, which has no spaces around a text.
+BINARY_WORDS = ".*" if minversion("astropy", "7") else "(?! ).*"
 BY_NAMES = partial(by_astropy, use_names_over_ids=True)
 # For each form: a file's name, its writer, its reader, and what it can hold.
 FORMS = {
@@ -267,7 +270,7 @@ FORMS = {
         {"names": "null|L+", "words": r'[^\s"]*'},
     ),
     "votable": ("t.vot", write_votable, read_votable, {}),
-    "votable, binary": ("t.vot", write_binary_votable, BY_NAMES, {}),
+    "votable, binary": ("t.vot", write_binary_votable, BY_NAMES, {"words": BINARY_WORDS}),
     "fits": ("t.fits", write_fits, by_astropy, {"names": ASCII, "words": ASCII}),
     "hdf5, records": ("t.h5", write_records, by_astropy, {}),
     "hdf5, group": ("t.h5", write_group, read_group, {}),

@@ -195,7 +195,7 @@ def _add_metadata(header: Any, table: Any) -> None:
             rest[key] = value
     if rest or any(column.description or column.meta for column in table.columns.values()):
         table = table[:0]
-        table.meta = rest or {astropy_yaml.SERIALIZED: {}}
+        table.meta = {astropy_yaml.SERIALIZED: {}} | rest  # astropy 6 needs this key
         for line in [YAML_BEGIN, *astropy_yaml.describe(table), YAML_END]:
             for part in _broken(line):
                 header.append(("COMMENT", part), end=True)
