@@ -83,7 +83,7 @@ def check_ids(
         guessed = "source" not in options.columns
         about = f"{mapping.origin.file}: the ids in '{column}'"
         pooled = bool(check_values.pooled_filters(chunks, options))
-        _refuse_false_ids(about, counts, chunks, guessed=guessed, pooled=pooled)
+        _refuse_false_ids(about, counts, chunks, options, pooled=pooled)
         if counts["sources"] == 1 and guessed and column.lower() != "source":
             warnings.append(
                 f"every row has the same id in '{column}', so all are taken to be of one source; "
@@ -116,7 +116,7 @@ def check_ids(
 
 
 def _refuse_false_ids(
-    about: str, counts: Counter[str], chunks: Sequence[Chunk], *, guessed: bool, pooled: bool
+    about: str, counts: Counter[str], chunks: Sequence[Chunk], options: ReadOptions, *, pooled: bool
 ) -> None:
     """`pooled` says that several filters are, in which a source's rows need not agree."""
     # A variable star's id may end in zeros by chance, but not those of most variable stars.
@@ -135,8 +135,8 @@ def _refuse_false_ids(
             f"apart on the sky, as when each frame has its own numbers; {_MATCH}. If those are "
             "not the sources' positions, set table.columns.ra: null"
         )
-    unrelated = check_rates.are_unrelated(counts)
-    if _only_count_rows(chunks) and (guessed or unrelated):
+    unrelated = check_rates.are_unrelated(counts, has_floor=options.has_floor)
+    if _only_count_rows(chunks) and ("source" not in options.columns or unrelated):
         raise InputError(
             f"{about} only count the rows of each list, and so do not name sources; map a "
             f"column of shared ids, or {_MATCH}"
@@ -151,7 +151,7 @@ def _refuse_false_ids(
             f"{about} do not name sources: the rows of one id differ in brightness as those of "
             f"different ids do, as when each frame has its own numbers; map a column of shared "
             f"ids, or {_MATCH}. If the ids are right, map the time and the exposure, or set "
-            "fit.rates_per for spectra"
+            "fit.rates_per for spectra, or fit.error_floor for clouds"
         )
 
 

@@ -17,6 +17,7 @@ PAIRS_FOR_SURFACE = 100  # with fewer, a surface would also fit the differences 
 DISAGREEMENT, SIGMA = 0.3, 5
 UNRELATED_SHARE = 1 / 3  # ids name no sources if so many of their pairs disagree,
 STRANGERS_SHARE = 0.4  # and if that is at least this share of what pairs of any two rows give
+STRANGERS_SHARE_WITH_FLOOR = 0.8  # clouds take an all-sky camera's true ids to 0.6
 CONSTANT_SHARE = 0.9  # a column is no measurement if so many pairs at two places have one value
 
 
@@ -94,13 +95,15 @@ def _less_surface(level: Floats, a: Ints, b: Ints, rows: Rows) -> Floats:
     return flattened
 
 
-def are_unrelated(counts: Counter[str]) -> bool:
-    """Whether the rows of one id differ nearly as much as those of different ids."""
+def are_unrelated(counts: Counter[str], *, has_floor: bool) -> bool:
+    """Whether the rows of one id differ nearly as much as those of different ids.
+
+    A fit with an error floor expects its rows to scatter, and is allowed more.
+    """
     if counts["pairs"] < FEWEST_PAIRS or counts["repeated"] < FEWEST_SOURCES:
         return False
-    limit = max(
-        UNRELATED_SHARE * counts["pairs"], STRANGERS_SHARE * counts["disagreeing strangers"]
-    )
+    share = STRANGERS_SHARE_WITH_FLOOR if has_floor else STRANGERS_SHARE
+    limit = max(UNRELATED_SHARE * counts["pairs"], share * counts["disagreeing strangers"])
     return counts["disagreeing pairs"] > limit
 
 

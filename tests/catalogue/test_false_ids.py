@@ -28,6 +28,17 @@ def test_ids_that_are_unrelated_between_frames_are_refused(exposures):
         assert "ids in 'source' do not name sources" in refusal("fit", *paths, settings=SETTINGS)
 
 
+def test_an_error_floor_allows_for_patchy_clouds_but_not_for_unrelated_ids():
+    table, floor = survey()[ROLES], [*SETTINGS, "fit.error_floor=auto"]
+    table["counts"] *= np.exp(np.random.default_rng(0).normal(0, 0.28, len(table)))
+    assert "fit.error_floor for clouds" in refusal("fit", save(table), settings=SETTINGS)
+    fit("stars.csv", settings=floor)
+    (row,) = selfcal_cli.read_result("fit.h5")["fits"]
+    assert row["error_floor"] == pytest.approx(0.28, rel=0.2)
+    said = refusal("fit", save(renumbered(range(1, 7))), settings=floor)
+    assert "do not name sources" in said
+
+
 def test_one_frame_with_its_own_ids_is_named():
     assert "most rows of the exposure 3 differ" in fit(save(renumbered([3])))[1]
 
