@@ -183,12 +183,23 @@ def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
         with temporary.open("rb+") as stream:
             os.fsync(stream.fileno())
         temporary.replace(path)
-    except OSError as error:
+    except OSError as caught:
+        error = caught if caught.errno else _error_of_writing(temporary) or caught
         if error.errno and error.filename in (None, str(temporary)):
             error.filename = str(path)
-        raise
+        raise error from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _error_of_writing(path: Path) -> OSError | None:
+    """Find out whether the disk is full, where NumPy has only said that a write fell short."""
+    try:
+        with path.open("ab") as stream:
+            stream.write(bytes(2**16))
+    except OSError as error:
+        return error
+    return None
 
 
 @contextmanager

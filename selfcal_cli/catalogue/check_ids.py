@@ -92,9 +92,9 @@ def check_ids(
         strange = np.unique(np.concatenate([each.unrelated_exposures for each in findings]))
         if len(strange) and not pooled:
             warnings.append(
-                f"most rows of the exposure {listing(labels.texts(names['exposure'][strange]), 5)} "
+                f"many rows of the exposure {listing(labels.texts(names['exposure'][strange]), 5)} "
                 "differ in brightness from the other rows of their ids, as when a frame has its "
-                f"own numbers; leave it out, or {_MATCH}"
+                f"own numbers or patchy clouds; leave it out, or {_MATCH}"
             )
         faults.append("scattered")
         if counts["crowded"] <= MANY_SHARE * counts["repeated"]:

@@ -1,18 +1,20 @@
 """Whether the rows of one source agree in brightness: not at all, or too well to be measured."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyvander2d
+from numpy.polynomial.legendre import legvander2d
 
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows
 
-PAIRS = 20_000  # so many pairs of rows are compared in a partition
+PAIRS = 10_000  # so many pairs of rows are compared in a partition
 FEWEST_PAIRS = 20  # fewer show nothing
 FEWEST_SOURCES = 5
-PAIRS_FOR_SURFACE = 100  # with fewer, a surface would also fit the differences of strangers
+PAIRS_A_COEFFICIENT = 10  # with fewer, a surface would also fit the differences of strangers
+HIGHEST_DEGREE = 6  # of that surface, in x and in y
 # Two rows disagree if ln(rate) differs by more than a flat field explains, and by so many sigma.
 DISAGREEMENT, SIGMA = 0.3, 5
 UNRELATED_SHARE = 1 / 3  # ids name no sources if so many of their pairs disagree,
@@ -58,7 +60,8 @@ def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> Pairs:
     a, b = one[positive], other[positive]
     level = np.log(np.where(counts > 0, rate, 1))
     levels = [level, _less_group_means(level, counts > 0, rows)]
-    levels += [_less_surface(values, a, b, rows) for values in levels]
+    if _disagree(levels, a, b, rows).any():
+        levels += [_less_surface(values, a, b, rows) for values in levels]
     disagrees, stranger_disagrees = np.zeros((2, len(one)), bool)
     disagrees[positive] = _disagree(levels, a, b, rows)
     stranger_disagrees[positive] = _disagree(levels, a, rng.permutation(b), rows)
@@ -85,9 +88,10 @@ def _less_group_means(level: Floats, positive: Bools, rows: Rows) -> Floats:
 
 def _less_surface(level: Floats, a: Ints, b: Ints, rows: Rows) -> Floats:
     """Take out the paired rows' rough response, which in a wide-angle camera varies by factors."""
-    if len(a) < PAIRS_FOR_SURFACE:
+    degree = min(math.isqrt(len(a) // PAIRS_A_COEFFICIENT) - 1, HIGHEST_DEGREE)
+    if degree < 1:
         return level
-    at_a, at_b = (polyvander2d(rows["x"][ends], rows["y"][ends], (2, 2)) for ends in (a, b))
+    at_a, at_b = (legvander2d(rows["x"][n], rows["y"][n], (degree, degree)) for n in (a, b))
     coefficients = np.linalg.lstsq(at_a - at_b, level[a] - level[b], rcond=None)[0]
     flattened = level.copy()
     flattened[a] = level[a] - at_a @ coefficients
@@ -108,12 +112,12 @@ def are_unrelated(counts: Counter[str], *, has_floor: bool) -> bool:
 
 
 def unrelated_exposures(pairs: Pairs, rows: Rows) -> Ints:
-    """Return the codes of the exposures in which most rows disagree with their id's others."""
+    """Return the codes of the exposures in which many rows disagree with their id's others."""
     if label_key("exposure") not in rows:
         return np.zeros(0, int)
     exposure = rows[label_key("exposure")][pairs.one]
     number, disagreeing = (np.bincount(exposure, w) for w in (pairs.is_positive, pairs.disagrees))
-    return np.flatnonzero((number >= FEWEST_PAIRS) & (2 * disagreeing > number))
+    return np.flatnonzero((number >= FEWEST_PAIRS) & (disagreeing > UNRELATED_SHARE * number))
 
 
 def are_constant(counts: Counter[str]) -> bool:

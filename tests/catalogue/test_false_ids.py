@@ -40,7 +40,7 @@ def test_an_error_floor_allows_for_patchy_clouds_but_not_for_unrelated_ids():
 
 
 def test_one_frame_with_its_own_ids_is_named():
-    assert "most rows of the exposure 3 differ" in fit(save(renumbered([3])))[1]
+    assert "many rows of the exposure 3 differ" in fit(save(renumbered([3])))[1]
 
 
 def test_true_ids_pass_under_strong_vignetting_and_clouds():

@@ -291,13 +291,16 @@ def test_a_database_is_refused():
 
 
 @pytest.mark.parametrize("source", ["t.fits", "t.h5"])
-@pytest.mark.parametrize("output", [*(f"out{s}" for s in writers.SUFFIXES), "new/folder"])
+@pytest.mark.parametrize(
+    "output", [*(f"out{s}" for s in writers.SUFFIXES), "new/folder", "flat.fits"]
+)
 def test_a_full_disk_gives_one_error_and_leaves_nothing(source, output):
     fit(save(TABLE, source), settings=["fit.checks=false"])
+    options = ["--flat", output] if output == "flat.fits" else [source, "-o", output]
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (8000, limits[1]))
     try:
-        said = refusal("apply", "fit.h5", source, "-o", output)
+        said = refusal("apply", "fit.h5", *options)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     (line,) = said.splitlines()
