@@ -16,7 +16,7 @@ from astropy.table import Table
 from large import curves, jackknife, long_fit, many_terms, robust_fit, star_flat, zero_points
 from measure import command, report, seconds
 from surveys import surveys, time_series
-from tables import long_tables, text_tables
+from tables import long_tables, text_tables, wide_tables
 
 from selfcal_cli import read_result
 from selfcal_cli.inference.fitting import fit
@@ -180,7 +180,7 @@ def start_up(_: Path) -> None:
 ALL = (
     *(small_fit, scan_rate, wide_survey, memory, plan, start_up, paper, fixed_forecast),
     *(many_terms, star_flat, robust_fit, jackknife, curves, zero_points, surveys, time_series),
-    *(long_fit, text_tables, long_tables),
+    *(long_fit, text_tables, wide_tables, long_tables),
 )
 
 if __name__ == "__main__":

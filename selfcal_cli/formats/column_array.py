@@ -9,11 +9,11 @@ import numpy as np
 from pyarrow import compute
 
 from selfcal_cli.errors import InputError
-from selfcal_cli.formats import cells, spelling, units
+from selfcal_cli.formats import binary_ids, cells, spelling, units
 from selfcal_cli.formats.cells import Cells
 from selfcal_cli.formats.column import Column, Content, Origin, StorageNeeds, values_and_mask
 from selfcal_cli.formats.column_text import TextColumn, rounded_id_error
-from selfcal_cli.model.arrays import Array, Bools, Floats, encoded
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, encoded
 
 NUMBER_WIDTH = 32  # so many bytes spell any number
 UNIX_EPOCH_MJD = 40587
@@ -24,7 +24,10 @@ def column_of(name: str, data: Any, origin: Origin) -> Column:
     """Wrap an array, a list, or one of astropy's columns or times."""
     if hasattr(data, "jd1"):  # isinstance would import astropy for every table
         return TimeColumn(name, data, origin)
-    return ArrayColumn(name, np.asanyarray(data), origin)
+    data = np.asanyarray(data)
+    if (spelled := binary_ids.in_hexadecimal(data)) is not None:
+        return BinaryColumn(name, spelled, origin)
+    return ArrayColumn(name, data, origin)
 
 
 class ArrayColumn(Column):
@@ -69,6 +72,30 @@ class ArrayColumn(Column):
         values = np.ma.array([value or 0 for value in found], mask=[v is None for v in found])
         return replace(self, name=f"{self.name}[{index}]", data=values)
 
+    def flattened(self) -> tuple[Column, Ints]:
+        values, mask = self._values_and_mask()
+        if values.ndim > 1:
+            data: Array = np.ma.array(values.ravel(), mask=mask.ravel())
+            lengths = np.full(len(self), values[0].size)
+        else:
+            rows = [
+                np.array(row, object) if isinstance(row, list) else row for row in values[~mask]
+            ]
+            lengths = np.zeros(len(self), int)
+            lengths[~mask] = [row.size for row in rows]
+            filled = [row for row in rows if row.size] or [np.zeros(0)]
+            if any(hasattr(row, "mask") for row in filled):
+                data = _concatenated_with_masks([row.ravel() for row in filled])
+            else:
+                data = np.concatenate(filled, axis=None)
+        return replace(self, data=data, unit_text=str(self.unit or "")), lengths
+
+    def blanks(self) -> Bools:
+        values, mask = self._values_and_mask()
+        if self._kind in _TEXT_KINDS and values.ndim == 1:
+            return self._as_text_column().blanks()
+        return np.asarray((mask | (values != values)).reshape(len(self), -1).all(axis=1))
+
     def _floats(self, *, lenient: bool) -> Floats:
         if self._kind in _TEXT_KINDS:
             return self._as_text_column().numbers(lenient=lenient)
@@ -104,6 +131,8 @@ class ArrayColumn(Column):
     def labels(self) -> tuple[Array, Bools]:
         if self._kind in _TEXT_KINDS:
             return self._as_text_column().labels()
+        if self.data.dtype == np.uint8 and len(self.shape) == 2 and self.shape[1] > 1:
+            return binary_ids.hexadecimal(self._values_and_mask()[0]), self.blanks()
         values, missing = self._scalars()
         if self._kind == "f":
             missing = missing | ~np.isfinite(values)
@@ -140,7 +169,9 @@ class ArrayColumn(Column):
         values, mask = self._values_and_mask()
         masked = bool(mask.any())
         if self._kind in _TEXT_KINDS:
-            return StorageNeeds(width=_storable(values).dtype.itemsize, masked=masked)
+            width = _storable(values).dtype.itemsize
+            longest = max(map(np.size, values)) if self.has_lists else 0
+            return StorageNeeds(width=width, masked=masked, longest_list=longest)
         if self._kind == "M" and np.isnat(values).any():
             masked = True
         uses_lowest = self._kind == "i" and (values[~mask] == np.iinfo(values.dtype).min).any()
@@ -178,6 +209,17 @@ class ArrayColumn(Column):
 
     def _as_text_column(self) -> TextColumn:
         return TextColumn(self.name, self.text(), self.origin)
+
+
+class BinaryColumn(ArrayColumn):
+    """It had raw bytes, which its data spells in hexadecimal."""
+
+    @property
+    def holds(self) -> Content:
+        return "text"
+
+    def labels(self) -> tuple[Array, Bools]:
+        return self._scalars()
 
 
 class ConstantColumn(ArrayColumn):

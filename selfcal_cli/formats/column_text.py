@@ -1,7 +1,8 @@
 """A column whose values are cells of text, as delimited files have them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +11,12 @@ from pyarrow import compute
 from selfcal_cli.errors import InputError, brief
 from selfcal_cli.formats import cells
 from selfcal_cli.formats.cells import Cells
-from selfcal_cli.formats.column import Column, Content, StorageNeeds
-from selfcal_cli.model.arrays import Array, Bools, Floats
+from selfcal_cli.formats.column import Column, Content, Origin, StorageNeeds
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints
 
 SAMPLE_CELLS = 200  # so many cells tell what a column holds
-CHECKED_IDS = 1000  # so many ids are checked for a spreadsheet's rounding
-_ROUNDED_ID = r"\d[.,]\d+e\+?(1[1-9]|[2-9]\d)"  # as in 4.00012E+18
+_ROUNDED_ID = r"-?\d([.,]\d+e\+?|e\+)0?(1[1-9]|[2-9]\d)"  # as in 4.00012E+18
+_LIST = r"[\[({](?s:.*)[\])}]"
 _COMMA_NUMBER = r"[-+]?(\d+,\d*|,\d+)(e[-+]?\d+)?"
 # This leaves out 007, 2024_01, 12E3 and integers that a float would round: those may be names.
 _SURELY_NUMBER = (
@@ -50,8 +51,30 @@ class TextColumn(Column):
     def is_floating(self) -> bool:
         return b"." in cells.end_to_end(self.data)
 
+    def rows(self, rows: slice | Ints, origin: Origin) -> Self:
+        data = self.data[rows] if isinstance(rows, slice) else self.data.take(rows)
+        return replace(self, data=data, origin=origin)
+
     def concatenated(self, others: Sequence[Column]) -> Cells:
         return pa.concat_arrays([column.data for column in (self, *others)])
+
+    @property
+    def has_lists(self) -> bool:
+        """As pandas and databases spell them: [1.5, 2], [1.5 2] or {1.5,2}."""
+        sample = self.data[:SAMPLE_CELLS]
+        is_list = cells.matching(sample, _LIST)
+        return bool(is_list.any() and (is_list | cells.among(sample, cells.NO_ID)).all())
+
+    def flattened(self) -> tuple["TextColumn", Ints]:
+        inner = compute.utf8_trim(self.data, "[](){}, \n")
+        lists = compute.split_pattern_regex(
+            cells.replaced(inner, cells.among(inner, [""]), None), r"\s*,\s*|\s+"
+        )
+        lengths = compute.list_value_length(lists).fill_null(0).to_numpy()
+        return replace(self, data=compute.utf8_trim(lists.flatten(), "'\"")), lengths.astype(int)
+
+    def blanks(self) -> Bools:
+        return cells.among(compute.ascii_lower(self.data), cells.MISSING)
 
     def _floats(self, *, lenient: bool) -> Floats:
         numbers, bad = cells.to_numbers(self.data, decimal_comma=self.decimal_comma)
@@ -83,7 +106,7 @@ class TextColumn(Column):
         integers = cells.exact_integers(cells.replaced(ids, missing, "0"))
         if integers is not None:
             return integers, missing
-        rounded = cells.matching(ids[:CHECKED_IDS], _ROUNDED_ID)
+        rounded = cells.matching(ids, _ROUNDED_ID)
         if rounded.any():
             row = int(rounded.argmax())
             raise rounded_id_error(self, row, self.data[row])
@@ -104,25 +127,37 @@ class TextColumn(Column):
 
     def storage_needs(self, *, is_id: bool) -> StorageNeeds:
         blank = cells.among(self.data, [""])
-        digits = cells.replaced(self.data, blank, "0")
+        null = blank if is_id else self._nulls()
+        digits = cells.replaced(self.data, null, "0")
         dtypes: list[type] = [
             dtype
             for dtype in (np.int64, np.uint64)
             if cells.exact_integers(digits, dtype) is not None
         ]
-        if not is_id and cells.matching(self.data, _SURELY_NUMBER).all():
+        if not is_id and cells.matching(digits, _SURELY_NUMBER).all():
             _, bad = cells.to_numbers(self.data, decimal_comma=self.decimal_comma)
             if not bad.any():
                 dtypes.append(np.float64)
         width = compute.max(compute.binary_length(self.data)).as_py() or 1
-        return StorageNeeds(tuple(map(np.dtype, dtypes)), width, masked=bool(blank.any()))
+        return StorageNeeds(
+            dtypes=tuple(map(np.dtype, dtypes)),
+            width=width,
+            longest_list=width // 2 if self.has_lists else 0,  # it has no more than so many
+            masked=bool(null.any()),
+            has_null_words=bool((null & ~blank).any()),
+            has_values=not null.all(),
+        )
+
+    def _nulls(self) -> Bools:
+        """Say which cells are blank, or a word for that. NaN is a float's own value."""
+        return cells.among(compute.ascii_lower(self.data), cells.MISSING - {"nan"})
 
     def to_astropy(self, needs: StorageNeeds) -> object:
-        blank = cells.among(self.data, [""])
+        blank = cells.among(self.data, [""]) if needs.dtype.kind == "S" else self._nulls()
         if needs.dtype.kind == "S":
             values = cells.to_bytes(self.data).astype(needs.dtype)
-        elif needs.dtype == np.float64:
-            values = self.numbers()
+        elif needs.dtype.kind == "f":
+            values = self.numbers().astype(needs.dtype)
         else:
             digits = cells.replaced(self.data, blank, "0")
             values = np.array(digits.cast(pa.from_numpy_dtype(needs.dtype)))
@@ -139,8 +174,9 @@ class TextColumn(Column):
 
 def rounded_id_error(column: Column, row: int, value: object) -> InputError:
     return InputError(
-        f"{column.origin.where(row)}: the id {value} in column '{column.name}' has lost "
-        "digits as a floating-point number; save the ids as integers or text"
+        f"{column.origin.where(row)}: the id {value} in column '{column.name}' has lost digits as "
+        "a floating-point number, as when a spreadsheet has rounded it; save the original ids as "
+        "integers or text"
     )
 
 

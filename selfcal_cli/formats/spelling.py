@@ -41,6 +41,13 @@ def spelled(array: Any) -> Cells:
     return cells.replaced(text, np.asarray(mask), "")
 
 
+def in_one_cell(array: Any) -> Cells:
+    """Spell an array as `spelled` does, but each row's vector as JSON."""
+    if array.ndim == 1:
+        return spelled(array)
+    return spelled(np.fromiter(np.asarray(array), object, len(array)))
+
+
 def _spelled_numbers(values: Array) -> Cells:
     dtype = np.float32 if values.dtype.name == "float16" else values.dtype.newbyteorder("=")
     text = pa.array(values.astype(dtype)).cast(pa.string())
@@ -93,6 +100,8 @@ def without_formulas(column: Cells) -> Cells:
         return column
     suspects = column.filter(risky)
     risky[risky] = cells.matching(suspects, _FORMULA) & ~cells.matching(suspects, _HARMLESS)
+    if not risky.any():
+        return column
     return compute.if_else(risky, compute.binary_join_element_wise("'", column, ""), column)
 
 
@@ -111,12 +120,14 @@ def _may_be_formulas(column: Cells) -> Bools:
 
 
 def quoted(column: Cells, delimiter: str, also: Bools | None = None) -> Cells:
-    """Put quotes around the cells that need them, and around those that `also` marks."""
+    """Put quotes around the cells that need them, and around those that `also` marks.
+
+    Between spaces, readers differ on how a quote is escaped, and agree that 5" needs none.
+    """
     needed = np.zeros(len(column), bool) if also is None else also.copy()
-    marks = delimiter + '"\n\r'
+    marks = delimiter + ("\t\n\r" if delimiter == " " else '"\n\r')
     if delimiter == " ":
-        marks += "\t"
-        needed |= cells.among(column, [""])
+        needed |= cells.among(column, [""]) | cells.to_bools(compute.starts_with(column, '"'))
     for mark in _marks_present(column, marks):
         needed |= cells.to_bools(compute.match_substring(column, mark))
     if not needed.any():

@@ -2,21 +2,23 @@
 
 import io
 import re
-from collections.abc import Iterator
-from itertools import groupby
-from pathlib import Path
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from astropy.io import votable
-from astropy.io.votable import tree
+from astropy.io.votable import converters, exceptions, tree
 from astropy.table import Table, vstack
 from astropy.units import UnrecognizedUnit
+from astropy.utils import minversion
 
 from selfcal_cli.files import read_bytes
-from selfcal_cli.formats import astropy_private, conversion
-from selfcal_cli.formats.column import Origin
-from selfcal_cli.formats.output import Output
+from selfcal_cli.formats import astropy_private, conversion, votable_cells
+from selfcal_cli.formats.column import Origin, distinct_names
+from selfcal_cli.formats.output import Added, Output
 from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import TABLE_NUMBER, RawTable
 
@@ -24,47 +26,84 @@ _TYPES_IT_LACKS = ("int8", "uint16", "uint32", "uint64", "float16")
 
 
 def read(request: Request) -> Iterator[RawTable]:
-    document = _parse(request.path)
+    document, retyped = _parse(read_bytes(request.path))
     elements = list(document.iter_tables())
     chosen = request.choose([element.name or "" for element in elements], range(len(elements)))
     for table_number, (index, label) in enumerate(chosen.items(), 1):
         element = elements[index]
         header: dict[str, Any] = {TABLE_NUMBER: table_number}
-        resources = [r for r in document.resources if element in list(r.iter_tables())]
-        for holder in (document, *resources, element):
+        for holder in (document, *_resources_around(element, document), element):
             header |= {entry.name: entry.value for entry in (*holder.infos, *holder.params)}
+        rows = element.to_table(use_names_over_ids=True)
+        names = distinct_names([field.name for field in element.fields])
+        if names != rows.colnames:
+            rows = Table(list(rows.columns.values()), names=names, meta=rows.meta, copy=False)
         table = RawTable.from_astropy(
-            element.to_table(use_names_over_ids=True),
+            rows,
             Origin(str(request.path), label, one_of_several=len(chosen) > 1),
             header=header,
             has_unread_parts=len(elements) > len(chosen),
             original=index,
         )
+        table = table.with_text_columns([names[field] for field in retyped.get(index, ())])
         yield from table.in_pieces()
 
 
+def _resources_around(element: Any, holder: Any) -> Iterator[Any]:
+    for resource in holder.resources:
+        if element in list(resource.iter_tables()):
+            yield resource
+            yield from _resources_around(element, resource)
+
+
 def write(output: Output) -> None:
-    document = _extended(output) if output.same_format else _converted(output)
+    if not output.same_format:
+        _write_document(_converted(output), output)
+        return
+    added = defaultdict(list)
+    for piece, columns in output.pieces:
+        added[piece.original].append(columns)
+    source = read_bytes(output.source)
+    if parts := votable_cells.extended(source, added):
+        with output.path.open("wb") as stream:
+            stream.writelines(parts)
+    else:
+        document = _extended(_parse(source)[0], added)
+        # XML would lose the spaces around a text, but astropy 6 cannot write a binary null.
+        if b"BINARY2>" in source and minversion("astropy", "7"):
+            document.set_all_tables_format("binary2")
+        _write_document(document, output)
+
+
+def _write_document(document: Any, output: Output) -> None:
     for field in document.iter_fields_and_params():
         _spell_unit(field)
+        _keep_digits(field)
     with output.path.open("wb") as stream:
         astropy_private.write_votable(document, stream)
 
 
-def _parse(path: Path) -> Any:
-    return votable.parse(io.BytesIO(read_bytes(path)), verify="ignore")
+@astropy_private.any_bytes_in_votable()
+def _parse(source: bytes) -> tuple[Any, dict[int, set[int]]]:
+    """Return the document, and for each table the fields whose cells had to be taken as text."""
+    with warnings.catch_warnings(), suppress(ValueError, exceptions.W46, exceptions.W51):
+        warnings.simplefilter("ignore")
+        for loses_a_value in (exceptions.W46, exceptions.W51):
+            warnings.simplefilter("error", loses_a_value)
+        return votable.parse(io.BytesIO(source), verify="warn"), {}
+    source, retyped = votable_cells.with_misfits_as_text(source)
+    return votable.parse(io.BytesIO(source), verify="ignore"), dict(enumerate(retyped))
 
 
-def _extended(output: Output) -> Any:
-    """Return the input's document, with further fields in the tables that were read."""
-    document = _parse(output.source)
+def _extended(document: Any, pieces: Mapping[int, list[Added]]) -> Any:
+    """Give the tables with these indexes further fields. This serves the binary forms."""
     elements = list(document.iter_tables())
-    for index, pieces in groupby(output.pieces, lambda pair: pair[0].original):
+    for index, parts in pieces.items():
         element = elements[index]
-        added = vstack([Table(columns) for _, columns in pieces])
+        added = vstack([Table(columns) for columns in parts])
         old = element.array
-        for column in conversion.with_unicode(added).columns.values():
-            field = tree.Field.from_table_column(document, column)
+        for column in added.columns.values():
+            field = _new_field(document, column)
             element.fields.append(field)
             if field not in getattr(element, "all_fields", [field]):  # it may be the same list
                 element.all_fields.append(field)
@@ -72,10 +111,25 @@ def _extended(output: Output) -> Any:
         element.create_arrays(len(old))
         values = [old[name] for name in old.dtype.names] + list(added.columns.values())
         for name, column in zip(element.array.dtype.names, values, strict=True):
-            element.array[name] = column
+            element.array[name] = _with_masked_lists(column)
         if element.format == "fits":  # the rows were in another file
             element.format = "tabledata"
     return document
+
+
+def _new_field(document: Any, column: Any) -> Any:
+    if column.dtype.kind != "O":
+        return tree.Field.from_table_column(document, column)
+    return tree.Field(
+        document, name=column.name, datatype="double", arraysize="*", unit=column.unit
+    )
+
+
+def _with_masked_lists(column: Any) -> Any:
+    """Astropy's writer expects each new list to have a mask."""
+    if not isinstance(column, Table.Column) or column.dtype.kind != "O":
+        return column
+    return np.fromiter((np.ma.array(row, mask=False) for row in column), object, len(column))
 
 
 def _converted(output: Output) -> Any:
@@ -104,6 +158,15 @@ def _wider_type(column: Any) -> Any:
     if column.dtype.kind == "f":
         return np.float32
     return "S20" if column.max() >= 2**63 else np.int64
+
+
+def _keep_digits(field: Any) -> None:
+    """`precision` and `width` are for display, but astropy's writer would round to them."""
+    precision, width = field.precision, field.width
+    if (precision or width) and field.datatype not in ("char", "unicodeChar"):
+        field.precision = field.width = None
+        field.converter = converters.get_converter(field)
+        field.precision, field.width = precision, width
 
 
 def _spell_unit(field: Any) -> None:

@@ -3,8 +3,9 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import accumulate, islice
+from statistics import mode
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import units
@@ -12,11 +13,16 @@ from selfcal_cli.formats.cells import MISSING, SPREADSHEET_NANS
 
 DELIMITERS = "\t;|, "  # in order of preference; a space stands for any run of white space
 HEADER_WITHIN = 500  # lines, after any opening comments
+SAMPLE_CHARACTERS, FEWEST_LINES = 500_000, 8  # of a very wide table, fewer lines are looked at
 SAMPLE_LINES = 200  # so many rows tell the decimal mark
+MOST_NUMBERED = 100  # a scenario is searched for the names col1, col2, ... up to this
+LONGEST_CELL = 2**30  # with a wrong delimiter on trial, a whole line is one cell
 RULE = r"[-=:+]*(---|===)[-=:+]*"  # a cell of a line drawn under the header
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _UNCOMMENTED = re.compile(r"^[ \t]*[^#\s]", re.MULTILINE)
+# R quotes every name, and a quoted text never ends right before a letter or another quote.
+_ESCAPED_QUOTE = re.compile(r'\A(?:#.*\n)*+"(?s:.*?)\\"(?:\w|"[\s,;]| +[A-Za-z])')
 _RDB_TYPE = re.compile(r"\d*[NS]")
 _KEYWORD = re.compile(r"""#\s*([A-Za-z][\w.-]*)\s*[=:]\s*(?:'(.*?)'|"(.*?)"|(.*?))\s*(?:\s/.*)?""")
 
@@ -30,6 +36,11 @@ class Dialect:
     body: int  # the index of the first line after these
     decimal_comma: bool
     hash_is_data: bool  # every row begins with #
+    has_names: bool = True  # if not, `header` numbers the columns from 1
+    has_row_names: bool = False  # R and pandas may leave this first column out of the header
+    is_commented: bool = False  # the header begins with #, as NumPy's and TOPCAT's do
+    has_escapes: bool = False  # R's write.table puts a backslash before a quote within quotes
+    is_from_r: bool = False  # it has those, or quoted names between spaces or tabs
 
     @property
     def keywords(self) -> dict[str, str]:
@@ -40,35 +51,86 @@ class Dialect:
 
 def dialect_of(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | None:
     """Work out the layout from the start of a file. If that has only comments, return None."""
+    has_escapes = '\\"' in text and bool(_ESCAPED_QUOTE.search(text))
+    text = text.replace('\\"', '""') if has_escapes else text
+    style = _layout(text, name, is_known)
+    if style is None:
+        return None
+    start = sum(len(line) + 1 for line in style.above)
+    header_line = text[start : text.find("\n", start)]
+    has_quoted_names = header_line.startswith('"')
+    has_escapes = has_escapes or (has_quoted_names and style.has_row_names)
+    is_from_r = has_escapes or (has_quoted_names and style.delimiter in " \t")
+    return replace(
+        style, has_escapes=has_escapes, is_from_r=is_from_r, is_commented=is_comment(header_line)
+    )
+
+
+def _layout(text: str, name: str, is_known: Callable[[str], bool]) -> Dialect | None:
     opening = re.match(r"(?:[ \t]*(?:#.*)?\n)*+", text)
     skipped = opening[0].count("\n") if opening else 0
     lines = text.split("\n", skipped + HEADER_WITHIN)[: skipped + HEADER_WITHIN]
+    sizes = accumulate(map(len, lines[skipped:]))
+    del lines[skipped + max(FEWEST_LINES, sum(size < SAMPLE_CHARACTERS for size in sizes)) :]
     all_comments = not any(line.strip() for line in lines[skipped:] if not is_comment(line))
     first = 0 if all_comments else max(0, skipped - HEADER_WITHIN)
-    found = _header(lines[first:][: 2 * HEADER_WITHIN], name, is_known)
+    found = _header(lines[first:][: 2 * HEADER_WITHIN], is_known)
+    is_numbered = any(is_known(f"col{number}") for number in range(1, MOST_NUMBERED))
+    if not all_comments and (found is None or (is_numbered and not found.is_sure)):
+        if is_numbered and (style := _without_header(lines)):
+            return style
+        if found is None and any(re.search(r"\w", x) and not is_comment(x) for x in lines):
+            raise InputError(
+                f"{name}: has no header line that names the columns; add a line such as "
+                "source,x,y,counts,variance, or number them from 1, as in "
+                "table: {columns: {source: col1, x: col2, y: col3, counts: col4, error: col5}}"
+            )
     if found is None:
         return None
-    index, delimiter, header = found
-    start = first + index
+    start, delimiter, header = first + found.index, found.delimiter, found.names
     unit_row, body = _under_header(lines, start + 1, delimiter, len(header))
-    below = text.split("\n", body)[body:]
-    hash_is_data = not any(map(_UNCOMMENTED.search, below))
+    hash_is_data = not _UNCOMMENTED.search(text, sum(len(line) + 1 for line in lines[:body]))
     sample = [line for line in lines[body:] if hash_is_data or not is_comment(line)][:SAMPLE_LINES]
     decimal_comma = _has_decimal_commas(cells_of(line, delimiter) for line in sample)
-    return Dialect(lines[:start], delimiter, header, unit_row, body, decimal_comma, hash_is_data)
+    style = Dialect(lines[:start], delimiter, header, unit_row, body, decimal_comma, hash_is_data)
+    return replace(style, has_row_names=found.has_row_names)
 
 
-def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the number of each row's last line, from 1, and its trimmed cells."""
+def _without_header(lines: list[str]) -> Dialect | None:
+    """Take the delimiter that gives the most numbers, and the usual width of the rows with it."""
+    data = {n: line for n, line in enumerate(lines) if line.strip() and not is_comment(line)}
+
+    def count_numbers(delimiter: str) -> int:
+        rows = (cells_of(line, delimiter) for line in data.values())
+        return sum(bool(_NUMBER.fullmatch(cell)) for row in rows for cell in row)
+
+    delimiter = max(DELIMITERS, key=count_numbers)
+    split = {n: cells_of(line, delimiter) for n, line in data.items()}
+    rows = {n: row for n, row in split.items() if any(map(_NUMBER.fullmatch, row))}
+    if not rows:
+        return None
+    width = mode(map(len, rows.values()))
+    body = next(n for n, row in rows.items() if len(row) == width or not _could_be_names(row))
+    names = [f"col{number}" for number in range(1, width + 1)]
+    decimal_comma = _has_decimal_commas(rows.values())
+    return Dialect(lines[:body], delimiter, names, [], body, decimal_comma, False, has_names=False)
+
+
+def rows_of(
+    lines: Iterable[str], delimiter: str, *, skip_spaces: bool = True
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number of each row's last line, from 1, and its cells."""
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    return ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    csv.field_size_limit(LONGEST_CELL)
+    ended = (line + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=skip_spaces)
+    return ((reader.line_num, row) for row in reader)
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
     if '"' in line or not line.strip():
-        return next(rows_of([line], delimiter))[1]
+        return [cell.strip() for cell in next(rows_of([line], delimiter))[1]]
     parts = re.split("[ \t]+", line.strip()) if delimiter == " " else line.split(delimiter)
     return [cell.strip() for cell in parts]
 
@@ -79,7 +141,7 @@ def is_comment(line: str) -> bool:
 
 def trimmed_to(row: list[str], width: int) -> list[str] | None:
     """Drop the empty cells past the header's end. If the width is still wrong, return None."""
-    return row[:width] if len(row) >= width and not any(row[width:]) else None
+    return row[:width] if len(row) >= width and not "".join(row[width:]).strip() else None
 
 
 def is_rule(row: list[str]) -> bool:
@@ -87,16 +149,23 @@ def is_rule(row: list[str]) -> bool:
     return not text.strip("-=:+|") and any(re.fullmatch(RULE, cell) for cell in row)
 
 
-def _header(
-    lines: list[str], name: str, is_known: Callable[[str], bool]
-) -> tuple[int, str, list[str]] | None:
-    """Find the header: its index among the lines, its delimiter and its names.
+@dataclass(frozen=True)
+class _Header:
+    index: int  # among the lines
+    delimiter: str
+    names: list[str]
+    has_row_names: bool
+    is_sure: bool  # if not, it may be a title, or the first row of a table without a header
+
+
+def _header(lines: list[str], is_known: Callable[[str], bool]) -> _Header | None:
+    """Find the header.
 
     Every line is tried with every delimiter. The best has as many cells as the rows below it; then
     the most names that we know; then it is no comment; and then it has the most names.
     """
     data = [n for n, line in enumerate(lines) if re.search(r"\w", line) and not is_comment(line)]
-    best: tuple[tuple[int, ...], int, str, list[str]] | None = None
+    best, best_score = None, (-1, 0, 0, 0)
     for delimiter in DELIMITERS:
         if delimiter != " " and not any(delimiter in line for line in lines):
             continue
@@ -105,18 +174,28 @@ def _header(
             names = [cell for cell in cells if cell.strip(DELIMITERS)]
             if not _could_be_names(names):
                 continue
-            below = [rows[n] for n in islice((n for n in data if n > index), 5)]
-            fits = sum(trimmed_to(row, len(cells)) is not None for row in below)
+            below = list(islice((n for n in data if n > index), 5))
+            fits = sum(trimmed_to(rows[n], len(cells)) is not None for n in below)
             agrees = 2 * fits > len(below) or (not below and index in data[:1])
-            score = (agrees, sum(map(is_known, names)), index in data, len(names))
-            if best is None or score > best[0]:
-                best = (score, index, delimiter, cells)
-    if best is None and data:
-        raise InputError(
-            f"{name}: has no header line that names the columns; it needs a line such as "
-            "source,x,y,counts,variance"
-        )
-    return best[1:] if best else None
+            known = sum(map(is_known, names))
+            may_have_row_names = bool(known) and index in data and not agrees
+            has_row_names = may_have_row_names and _begin_with_row_names(
+                [rows[n] for n in data if n > index], len(cells) + 1
+            )
+            score = (agrees or has_row_names, known, index in data, len(names))
+            if score > best_score:
+                only_words = index in data and not any(map(_NUMBER.fullmatch, names))
+                is_sure = score[0] and bool(known or only_words)
+                header = [""] * has_row_names + cells
+                best, best_score = _Header(index, delimiter, header, has_row_names, is_sure), score
+    return best
+
+
+def _begin_with_row_names(rows: list[list[str]], width: int) -> bool:
+    """As for R, rows have names if they have one more cell than the header, and those differ."""
+    firsts = [cells[0] for cells in rows if len(cells) == width]
+    is_measured = any(re.fullmatch(r"[-+]?\d*[.,]\d+", cell) for cell in firsts)
+    return 2 * len(firsts) > len(rows) and len(set(firsts)) == len(firsts) and not is_measured
 
 
 def _could_be_names(cells: list[str]) -> bool:
