@@ -160,7 +160,8 @@ class Corrections:
     def _positions(self, table: RawTable, mapping: ColumnMapping) -> tuple[Floats, Floats, Ints]:
         """Return each row's field coordinates, and its detector or -1."""
         frame = self._first_flat.frame
-        for role in ("x", "y", "detector") if frame.by_label else ("x", "y"):
+        needed = ["x", "y"] if frame.has_positions else []
+        for role in [*needed, "detector"] if frame.by_label else needed:
             if role not in mapping:
                 raise mapping_error(table, [unrecognised(role)])
         x, y = mapping.numbers(table, "x"), mapping.numbers(table, "y")

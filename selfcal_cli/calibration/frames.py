@@ -53,7 +53,12 @@ class FittedFrames:
     def _by_rows(self, table: RawTable, mapping: ColumnMapping, remarks: Remarks) -> str | None:
         assert self._frames is not None
         mapping = self._as_fitted(table, mapping)
-        if not ("x" in mapping and "y" in mapping and measurement(mapping.roles)):
+        if "x" not in self._fitted_roles:
+            roles = {role: name for role, name in mapping.roles.items() if role not in ("x", "y")}
+            mapping = replace(mapping, roles=roles)
+        elif not ("x" in mapping and "y" in mapping):
+            return None
+        if not measurement(mapping.roles):
             return None
         found = exposures.exposures_holding(self._frames, exposures.row_digests(table, mapping))
         if len(found) > 1:  # the fit had copies of it

@@ -116,8 +116,11 @@ def read_options_of(scenario: Scenario) -> ReadOptions:
         labels |= {name: f"{key}.per" for name in recipe.per if name != "detector"}
         if recipe.number_column:
             numbers[recipe.number_column] = f"{key}.times"
+    shaped = [f"fit.terms.{recipe.name}" for recipe in recipes if recipe.needs_positions]
     return replace(
         read_options(scenario.table),
+        positions_for=("fit.degree", *shaped) if section.degree else tuple(shaped),
+        places_detectors=any(recipe.within == "detector" for recipe in recipes),
         numbers=numbers,
         labels=labels,
         keep_unused=section.checks,

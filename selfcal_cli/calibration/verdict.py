@@ -38,6 +38,10 @@ def _trust(group: GroupFit) -> str:
     assert group.checked
     error, checks = group.fit.response_error, group.checked.checks
     failed = [check for check in checks if not check.passed]
+    if not error:  # it has zero points and rates alone
+        names = listing(dict.fromkeys(check.name for check in failed))
+        doubt = f"cannot be trusted to their stated errors ({names})"
+        return f"The zero points and rates {doubt if failed else 'can be trusted to their errors'}."
     if not failed:
         if group.fit.options.jackknife:
             how = "by the jackknife"

@@ -113,6 +113,16 @@ def build_catalogue(
         chunks = [replace(c, matched_ids=ids) for c, ids in zip(chunks, matched, strict=True)]
 
     sample = common_sample(chunks)
+    if "x" not in first:
+        if len(frame.plane) > 1 and "detector" not in names and options.fits_detectors:
+            raise InputError(
+                f"{file}: without positions, only a column can tell the detectors of focal_plane; "
+                "map table.columns.detector, or leave focal_plane out"
+            )
+        frame = frame.without_positions(
+            keeps_plane=options.places_detectors and "detector" in names
+        )
+        remarks.notes.append("the table has no positions, so no flat is fitted")
     by_label = "detector" in names and (options.fits_detectors or len(frame.plane) > 1)
     detectors = Labels(names["detector"], sample["detector"]) if by_label else None
     try:
@@ -126,7 +136,7 @@ def build_catalogue(
     reasons[CODE["shared"]] += len(checked.shared)
 
     notes = list(dict.fromkeys(remarks.notes))
-    if not frame.placed:
+    if frame.has_positions and not frame.placed:
         placed = place.place(frame, sample["x"], sample["y"], detectors)
         notes += check_values.overlapping_detectors(*placed)
     warnings = remarks.warnings + about_names + check_values.pooled_filters(chunks, options)

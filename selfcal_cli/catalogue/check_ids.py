@@ -199,7 +199,7 @@ def _unit_vectors(rows: Rows) -> Floats:
 def _examine(part: Partition, far_apart: float | None) -> _Findings:
     rows, source = part.rows, part.rows["source"]
     visits = np.bincount(source, minlength=len(part.ids))
-    is_copy = _repeats_earlier_row(source, rows["x"], rows["counts"])
+    is_copy = _repeats_earlier_row(source, check_rates.visit_marks(rows), rows["counts"])
     is_repeat = np.zeros(len(source), bool)  # of a source within one exposure, but no mere copy
     if label_key("exposure") in rows:
         is_repeat = _repeats_earlier_row(source, rows[label_key("exposure")]) & ~is_copy

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander2d
 
 from selfcal_cli.catalogue.partition import label_key
-from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, Rows
 
 PAIRS = 10_000  # so many pairs of rows are compared in a partition
 FEWEST_PAIRS = 20  # fewer show nothing
@@ -43,6 +43,12 @@ class Pairs(NamedTuple):
         }
 
 
+def visit_marks(rows: Rows) -> Array:
+    """What tells a source's visits apart: x or, in a table without positions, the exposure."""
+    has_positions = len(rows["x"]) and np.ptp(rows["x"]) > 0
+    return rows["x"] if has_positions else rows.get(label_key("exposure"), rows["row"])
+
+
 def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> Pairs:
     """Pair rows with others of their source, and with strangers. `among` picks the sources."""
     rng, source = np.random.default_rng(0), rows["source"]
@@ -53,7 +59,8 @@ def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> Pairs:
     other = first + (one - first + rng.integers(1, number)) % number
 
     counts, rate = rows["counts"], rows["counts"] / rows["time"]
-    moved = (rows["x"][one] != rows["x"][other]) | (rows["y"][one] != rows["y"][other])
+    marks = visit_marks(rows)
+    moved = (marks[one] != marks[other]) | (rows["y"][one] != rows["y"][other])
     equal = (counts[one] == counts[other]) | np.isclose(rate[one], rate[other], rtol=1e-12, atol=0)
 
     positive = (counts[one] > 0) & (counts[other] > 0)

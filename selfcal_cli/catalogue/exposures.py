@@ -131,7 +131,10 @@ def row_digests(table: RawTable, mapping: ColumnMapping) -> Array:
     """
     kind = str(measurement(mapping.roles))
     with np.errstate(all="ignore"):
-        x, y, value = (mapping.column(table, role).numbers() for role in ("x", "y", kind))
+        x, y, value = (
+            mapping.column(table, role).numbers() if role in mapping else np.zeros(len(table))
+            for role in ("x", "y", kind)
+        )
         # Frames with fixed positions may share the rows in which nothing was measured.
         is_mark = np.isin(value, (0, *SENTINELS))
         if kind == "magnitude":

@@ -110,7 +110,7 @@ def _mapped_rows(
         counts, variance, is_sentinel = measurements.as_counts(table, mapping, time)
 
     # A row needs all of these.
-    rows: Rows = {role: mapping.numbers(table, role) for role in ("x", "y")}
+    rows: Rows = {role: mapping.numbers(table, role, 0.0) for role in ("x", "y")}
     rows |= {"counts": counts, "time": time}
     rows["variance"] = np.zeros(len(table)) if variance is None else variance
     if options.match_radius:

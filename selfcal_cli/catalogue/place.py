@@ -36,7 +36,7 @@ def settle(
     detector = place(frame, x, y, labels)[2]
     if 2 * np.count_nonzero(detector < 0) > len(detector):
         raise _outside_error(frame, x, y)
-    if frame.is_mission:
+    if frame.is_mission and frame.has_positions:
         _check_filled(frame, x, y, detector)
     if reference is not None:
         return frame.with_reference(reference)

@@ -98,6 +98,8 @@ def apply(
             raise InputError(
                 "--at: several values are for --flat; give a table one for each column"
             )
+        if flat and not first_flat.frame.has_positions:
+            raise InputError(f"--flat: the table of {fit} has no positions, so there is no flat")
         if mission_pixels and not (flat and first_flat.frame.is_mission):
             raise InputError("--mission-pixels: needs --flat, and a fit with table.frame: mission")
         if tables:

@@ -84,6 +84,8 @@ def _guess(table: RawTable, options: ReadOptions, *, file_is_exposure: bool) -> 
     guess.check_exposure()
     if not options.match_radius:
         _make_sky_optional(guess)
+    if not options.positions_for and (guess.lacks("x") or guess.lacks("y")):
+        guess.found = {role: name for role, name in guess.found.items() if role not in ("x", "y")}
     for role, comment in _required_roles(guess.found, options).items():
         if guess.lacks(role):
             guess.problems.append(unrecognised(role, comment))
@@ -116,7 +118,13 @@ def _make_sky_optional(guess: Guess) -> None:
 
 def _required_roles(found: Roles, options: ReadOptions) -> dict[str, str]:
     """List the roles that this fit cannot do without, each with a comment for the user."""
-    required = {"x": "", "y": ""}
+    required = {}
+    if options.positions_for:
+        ways = [
+            "set fit.degree: 0" if key == "fit.degree" else f"remove {key}"
+            for key in options.positions_for
+        ]
+        required = {"x": "", "y": f"without positions, {' and '.join(ways)}"}
     if options.match_radius:
         required |= {"ra": "", "dec": ""}
     else:

@@ -24,6 +24,8 @@ class ReadOptions:
     labels: dict[str, str] = field(default_factory=dict)
     keep_unused: bool = False  # whether to keep the columns that have no role, for the checks
     has_floor: bool = False  # with an error floor, the table needs no errors
+    positions_for: tuple[str, ...] = ("fit.degree",)  # the keys that need x and y
+    places_detectors: bool = False  # whether a term has a copy for each detector of the plane
     fits_detectors: bool = True  # whether gains or terms tell the detectors apart
     reference_detector: str | None = None
     by: str | None = None

@@ -17,7 +17,7 @@ class Frame:
 
     `names` are the detectors that have gains: the plane's, or labels with no known place, in
     which case `plane` is one rectangle. A mission's frame has `spellings`: all the ways to write
-    each detector's name.
+    each detector's name. Without `has_positions`, every row is in the middle of its detector.
     """
 
     plane: FocalPlane
@@ -26,11 +26,19 @@ class Frame:
     extent: Floats
     per_detector: bool = False
     spellings: tuple[tuple[str, ...], ...] = ()
+    has_positions: bool = True
 
     @classmethod
     def of(cls, plane: FocalPlane) -> "Frame":
         """The frame of simulated surveys: field coordinates themselves."""
         return cls(plane, plane.names, plane.reference, np.array([[-1.0, 1.0], [-1.0, 1.0]]))
+
+    def without_positions(self, *, keeps_plane: bool) -> "Frame":
+        """Only labels then tell the detectors. They keep their places if a term needs those."""
+        if self.per_detector or (keeps_plane and len(self.plane) > 1):
+            return replace(self, per_detector=True, has_positions=False)
+        plane = FocalPlane(("0",), np.array([[[-1.0, 1.0], [-1.0, 1.0]]]), 0)
+        return replace(Frame.of(plane), has_positions=False)
 
     @property
     def placed(self) -> bool:
@@ -62,6 +70,8 @@ class Frame:
         """Field coordinates and detectors. The detector is -1 outside the field or in a gap."""
         if detector is None and self.by_label:
             raise InputError(f"this fit needs each position's detector: {listing(self.names)}")
+        if not self.has_positions:
+            x, y = (np.full(np.shape(x), middle) for middle in self.extent.mean(axis=1))
         u, v = (
             (values - (low + high) / 2) / ((high - low) / 2)
             for values, (low, high) in zip((x, y), self.extent, strict=True)
@@ -105,13 +115,16 @@ class Frame:
 
     def to_plain(self) -> dict[str, Any]:
         """For a result file."""
-        return {
+        plain = {
             "detectors": self.names,
             "reference": self.reference,
             "corners": self.plane.corners.tolist(),
             "extent": self.extent.tolist(),
             "per_detector": self.per_detector,
-        } | ({"spellings": self.spellings} if self.spellings else {})
+        }
+        if self.spellings:
+            plain["spellings"] = self.spellings
+        return plain if self.has_positions else plain | {"has_positions": False}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Frame":
@@ -119,7 +132,8 @@ class Frame:
         placed = len(names) == len(corners)
         plane = FocalPlane(names if placed else ("0",), corners, plain["reference"] * placed)
         extent, spellings = np.array(plain["extent"]), tuple(map(tuple, plain.get("spellings", ())))
-        return cls(plane, names, plain["reference"], extent, plain["per_detector"], spellings)
+        frame = cls(plane, names, plain["reference"], extent, plain["per_detector"], spellings)
+        return replace(frame, has_positions=plain.get("has_positions", True))
 
 
 def _bare(name: str) -> str:

@@ -105,6 +105,10 @@ class Recipe:
         return self.times is not None and self.times.column in MODEL_COLUMNS
 
     @property
+    def needs_positions(self) -> bool:
+        return bool(self.degree or self.cells != (1, 1) or {"x", "y"} & set(self.needs))
+
+    @property
     def number_column(self) -> str | None:
         """The column of numbers that it needs. The model's own need not be given."""
         return self.times.column if self.times and not self.is_curve else None

@@ -41,7 +41,7 @@ def table_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
 def _across_groups(result: Result, field: Field) -> Iterator[Plot]:
     """The separate fits against their column, if it holds numbers."""
     column = result.value("scenario")["fit"]["by"]
-    if not column:
+    if not (column and result.value("frame").get("has_positions", True)):
         return
     fits = result.read("fits")
     solved = np.flatnonzero(fits["status"] == b"ok")
@@ -86,6 +86,10 @@ class _FitFigures:
         return dict(self.result.value("scenario")["fit"])
 
     @property
+    def has_positions(self) -> bool:
+        return bool(self.result.value("frame").get("has_positions", True))
+
+    @property
     def about(self) -> str:
         fit = self.summary
         return f"group {fit['by']}" if "by" in fit else f"{fit['observations']:,} observations"
@@ -103,13 +107,19 @@ class _FitFigures:
 
     def plots(self) -> Iterator[Plot]:
         status = self.summary["status"]
+        if status != "ok" and not self.has_positions:
+            return
         if status != "ok":
             caption = f"Where the observations fall: {self.about_rows}. The fit is {status}."
             figure = residual_figures.positions_figure(self.rows, self.field)
             yield Plot(self.name("observations"), caption, figure)
             return
-        yield from self._response()
-        yield from self._residuals()
+        if self.has_positions:
+            yield from self._response()
+        yield from self._terms()
+        if self.has_positions:
+            yield self._residual_maps()
+        yield self._residuals()
         if len(bins := self.table("reserve")):
             yield reserve_plot(bins, self.name("reserve"), self.about)
         if factors := _gains_and_zero_points(self.flat, self.table("zero_points")):
@@ -136,10 +146,12 @@ class _FitFigures:
             mode, factor = self.result.read("weak_mode", self.index), self.summary["amplification"]
             yield weak_mode_plot(mode, factor, field, self.name("weak-mode"), about)
 
-        ranges = self._ranges()
+    def _terms(self) -> Iterator[Plot]:
+        flat, field, about, ranges = self.flat, self.field, self.about, self._ranges()
         yield from term_plots(flat, field, ranges, self.name("term-{}"), about)
         yield from curve_plots(flat, self.rows, ranges, self.name("curve-{}"), self.about_rows)
-        for number, (column, (values, caveat)) in enumerate(self._columns(ranges).items(), 1):
+        columns = self._columns(ranges) if self.has_positions else {}
+        for number, (column, (values, caveat)) in enumerate(columns.items(), 1):
             layers = (ResponseAtValue.of(flat, column, value) for value in values)
             words = f"{about}. Any other columns are at their pivots.{caveat}"
             yield column_plot(layers, field, column, self.name(f"against-column-{number}"), words)
@@ -164,7 +176,7 @@ class _FitFigures:
         stored = self.result.value("ranges") if self.result.has("ranges") else {}
         return {name: np.array(ends) for name, ends in stored.items() if ends[0] < ends[1]}
 
-    def _residuals(self) -> Iterator[Plot]:
+    def _residual_maps(self) -> Plot:
         used = self.rows[self.rows["used"]]
         expected = used["time"]
         if self.section.get("rates_per"):
@@ -177,7 +189,9 @@ class _FitFigures:
             "the model misses."
         )
         figure = residual_figures.residual_maps(used, expected, self.field)
-        yield Plot(self.name("residual-maps"), caption, figure)
+        return Plot(self.name("residual-maps"), caption, figure)
+
+    def _residuals(self) -> Plot:
         caption = (
             f"Residuals against brightness, and pulls: {self.about_rows}. The pulls allow for each "
             "source's fitted rate, so those of a good fit have a width of 1."
@@ -186,7 +200,7 @@ class _FitFigures:
             caption += f" Here the model's many parameters narrow that to about {width:.2f}."
         if self.summary["error_floor"]:
             caption += " Their errors include the floor."
-        yield Plot(self.name("residuals"), caption, residual_figures.residuals_figure(self.rows))
+        return Plot(self.name("residuals"), caption, residual_figures.residuals_figure(self.rows))
 
     def _pull_width(self) -> float:
         """The width to expect: below 1, since pulls ignore the fitted response and zero points."""
