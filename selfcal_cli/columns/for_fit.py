@@ -89,6 +89,12 @@ def _guess(table: RawTable, options: ReadOptions, *, file_is_exposure: bool) -> 
     for role, comment in _required_roles(guess.found, options).items():
         if guess.lacks(role):
             guess.problems.append(unrecognised(role, comment))
+    if options.positions_for and {"x", "y"}.isdisjoint([*guess.found, *options.columns]):
+        ways = [
+            "set fit.degree: 0" if key == "fit.degree" else f"remove {key}"
+            for key in options.positions_for
+        ]
+        guess.problems.append(Problem(f"to fit without positions, {' and '.join(ways)}"))
     if guess.lacks(*MEASUREMENTS):
         text = "no column is recognised as the measurement"
         guess.problems.append(Problem(text, "counts", comment="or rate, or magnitude"))
@@ -118,13 +124,7 @@ def _make_sky_optional(guess: Guess) -> None:
 
 def _required_roles(found: Roles, options: ReadOptions) -> dict[str, str]:
     """List the roles that this fit cannot do without, each with a comment for the user."""
-    required = {}
-    if options.positions_for:
-        ways = [
-            "set fit.degree: 0" if key == "fit.degree" else f"remove {key}"
-            for key in options.positions_for
-        ]
-        required = {"x": "", "y": f"without positions, {' and '.join(ways)}"}
+    required = {"x": "", "y": ""} if options.positions_for else {}
     if options.match_radius:
         required |= {"ra": "", "dec": ""}
     else:

@@ -219,6 +219,8 @@ def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
             _percent_column(rows, "jackknife_error", "jackknife", "response error %"),
             _number_column(rows, "ratio", "ratio", 2),
         ]
+        if not any(row["formal_error"] for row in rows):  # the ratio is then the zero points'
+            del columns[1:3]
         yield View("Errors", [*keys, _plain_column(rows, "unit", "leaving out")], columns)
     rows, keys = solved("reserve")
     if rows:

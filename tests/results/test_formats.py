@@ -11,11 +11,11 @@ import selfcal_cli
 from selfcal_cli.results.store import KINDS
 
 V1 = ROOT / "tests" / "formats" / "v1"
-V2 = V1.with_name("v2")
+V2, V3 = V1.with_name("v2"), V1.with_name("v3")
 FILES = sorted(V1.parent.glob("*/*.h5"))
 
 
-@pytest.mark.parametrize("folder", [V1, V2], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [V1, V2, V3], ids=lambda folder: folder.name)
 def test_there_is_a_file_of_each_kind(folder):
     assert {selfcal_cli.read_result(path).kind for path in folder.glob("*.h5")} == set(KINDS)
 
@@ -64,3 +64,18 @@ def test_a_version_2_fit_with_terms_can_be_applied():
     rows, rates = stored["observations"], dict(stored["rates"].iterrows("source", "rate"))
     expected = rows["counts"] / rows["model"] * rows["time"] * [rates[s] for s in rows["source"]]
     assert list(Table.read("out.csv")["calibrated"]) == pytest.approx(list(expected))
+
+
+def test_a_version_3_fit_with_curves_and_offsets_knows_its_frames():
+    stored = selfcal_cli.read_result(V3 / "fit-table.h5")
+    frame = Table.read(V3 / "fit-table.csv")
+    frame = frame[frame["frame"] == 2]
+    frame["source", "x", "y", "time", "counts", "variance"].write("any-name.csv")
+    run("apply", stored.path, "any-name.csv", "-o", "out.csv", "--flat", "flat.fits")
+    out, rates = Table.read("out.csv"), dict(stored["rates"].iterrows("source", "rate"))
+    rows = stored["observations"][stored["observations"]["exposure"] == "f2.csv"]
+    linear = out["time"] * [rates[source] for source in out["source"]]
+    assert list(out["zero_point"]) == [stored["zero_points"]["zero_point"][2]] * len(out)
+    assert list((out["calibrated"] - linear) / out["calibrated_error"]) == pytest.approx(
+        list((rows["counts"] - rows["model"]) / rows["variance"] ** 0.5), rel=0.5
+    )
