@@ -76,6 +76,5 @@ def test_a_version_3_fit_with_curves_and_offsets_knows_its_frames():
     rows = stored["observations"][stored["observations"]["exposure"] == "f2.csv"]
     linear = out["time"] * [rates[source] for source in out["source"]]
     assert list(out["zero_point"]) == [stored["zero_points"]["zero_point"][2]] * len(out)
-    assert list((out["calibrated"] - linear) / out["calibrated_error"]) == pytest.approx(
-        list((rows["counts"] - rows["model"]) / rows["variance"] ** 0.5), rel=0.5
-    )
+    ratios = (rows["counts"] - out["offset"]) / (rows["model"] - out["offset"])
+    assert list(out["calibrated"]) == pytest.approx(list(ratios * linear), rel=1e-4)
