@@ -61,7 +61,14 @@ def test_a_tables_fit_with_pdfs():
     table = stars("level3", sky__sources_per_field=60)
     table["detector"] = np.char.add(table["detector"], "$\\frac{<b>")
     run("fit", save(table), "-o", "out.h5", settings=["fit.zero_points=exposure", "fit.clip=3"])
-    expected = {"response", "residual-maps", "residuals", "gains-and-zero-points", "correlation"}
+    expected = {
+        "errors",
+        "response",
+        "residual-maps",
+        "residuals",
+        "gains-and-zero-points",
+        "correlation",
+    }
     assert figures("--pdf") == expected == {path.stem for path in Path("report").glob("*.pdf")}
 
 
