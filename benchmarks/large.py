@@ -1,6 +1,5 @@
 """Fits of large tables."""
 
-import os
 import sys
 import time
 from pathlib import Path
@@ -84,10 +83,7 @@ def star_flat(folder: Path) -> None:
 
 
 def robust_fit(folder: Path) -> None:
-    """A million rows with 1,000 zero points, floor and clipping; degree 8.
-
-    With SELFCAL_BASELINE naming another installation's `selfcal`, that is timed too.
-    """
+    """A million rows with 1,000 zero points, floor and clipping; degree 8."""
     table = catalogue(folder / "dirty.fits", 1_000_000, scatter=0.02, dirt=0.003)
     keys = "fit={degree: 8, zero_points: exposure, error_floor: auto, clip: 4}"
     line = ("fit", table, *_set(keys), "--force", "-o", folder / "fit.h5")
@@ -95,13 +91,6 @@ def robust_fit(folder: Path) -> None:
     report("without checks, s", plain.seconds)
     report("with checks / without", checked.seconds / plain.seconds, at_most=2)
     report("memory with checks, GB", checked.gigabytes)
-    if baseline := os.environ.get("SELFCAL_BASELINE"):
-        ratio = median(
-            command(*line, *_set("fit.checks=false")).seconds
-            / command(*line, program=[baseline]).seconds
-            for _ in range(5)
-        )
-        report("without checks / the baseline (the target is against 1.0)", ratio, at_most=1 / 3)
 
 
 def jackknife(folder: Path) -> None:

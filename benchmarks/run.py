@@ -13,6 +13,7 @@ from statistics import median
 
 import numpy as np
 from astropy.table import Table
+from baseline import baseline
 from large import curves, jackknife, long_fit, many_terms, robust_fit, star_flat, zero_points
 from measure import command, report, seconds
 from surveys import surveys, time_series
@@ -59,10 +60,10 @@ def small_fit(_: Path) -> None:
 def scan_rate(folder: Path) -> None:
     """`scan level3 -j 1` as a whole process: the solvers take three turns of about equal length."""
 
-    def rate(solver: str, count: int, *program: str) -> float:
+    def rate(solver: str, count: int) -> float:
         settings = ("--set", f"fit.solver={solver}", "--set", f"realizations={count}", "--force")
         line = ("scan", "level3", *settings, "-j", 1, "-o", folder / "out.h5")
-        return count / command(*line, program=program).seconds
+        return count / command(*line).seconds
 
     newton, alternating = np.array(
         [(rate("newton", 12_000), rate("alternating", 200)) for _ in range(3)]
@@ -70,9 +71,6 @@ def scan_rate(folder: Path) -> None:
     report("newton, realizations a second", median(newton))
     report("alternating, realizations a second", median(alternating))
     report("newton / alternating", median(newton / alternating), at_least=60)
-    if baseline := os.environ.get("SELFCAL_BASELINE"):  # another installation's `selfcal`
-        ratios = [rate("newton", 2000, baseline) / rate("newton", 2000) for _ in range(15)]
-        report("our time / the baseline's", median(ratios), at_most=1.1)
 
 
 def paper(folder: Path) -> None:
@@ -180,7 +178,7 @@ def start_up(_: Path) -> None:
 ALL = (
     *(small_fit, scan_rate, wide_survey, memory, plan, start_up, paper, fixed_forecast),
     *(many_terms, star_flat, robust_fit, jackknife, curves, zero_points, surveys, time_series),
-    *(long_fit, text_tables, wide_tables, long_tables),
+    *(long_fit, text_tables, wide_tables, long_tables, baseline),
 )
 
 if __name__ == "__main__":
