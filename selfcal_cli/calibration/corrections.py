@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ class Corrections:
 
     @property
     def calibrated(self) -> int:
-        return self.rows - self._count["no response"] - self._count["no inverse"]
+        return self.rows - sum(self._count[why] for why in ("no response", "no time", "no inverse"))
 
     def columns_for(self, table: RawTable, mapping: ColumnMapping) -> dict[str, Any]:
         """Make the new columns for one piece. Every piece gets the same names and types."""
@@ -82,6 +82,10 @@ class Corrections:
         added = {"response": response, "response_error": error}
         if not measurement(mapping.roles):
             return added
+        self._require_fitted_scale(table, mapping)
+        if not (self._first_flat.response.is_linear or "time" in self._fitted_roles):
+            roles = {role: name for role, name in mapping.roles.items() if role != "time"}
+            mapping = replace(mapping, roles=roles)  # the curves and offsets are for a time of 1
         factor, relative_error = response, error / response
         if self._zero_points is not None:
             zero_point = self._zero_points.of(table, mapping, groups)
@@ -96,6 +100,22 @@ class Corrections:
             if self._references:
                 added |= self._magnitudes(table, mapping, groups, factor, linearised)
         return added
+
+    def _require_fitted_scale(self, table: RawTable, mapping: ColumnMapping) -> None:
+        """Curves, offsets and references hold for the fit's own counts or rates, and no others."""
+        kind, fitted_kind = measurement(mapping.roles), measurement(self._fitted_roles)
+        terms = [f.term for f in self._first_flat.response.terms if f.term.role != "factor"]
+        if terms and fitted_kind and (kind == "magnitude") != (fitted_kind == "magnitude"):
+            raise InputError(
+                f"{table.title}: the fit's curves and offsets are on the scale of its "
+                f"{fitted_kind} column, which this table's {kind} cannot be put on; map the "
+                f"same kind of measurement with --set table.columns.{fitted_kind}=COLUMN"
+            )
+        has_counts = kind == "counts" or (kind == "magnitude" and mapping.magnitudes == "counts")
+        by_rate = [term.recipe.goes_by_rate for term in terms] + [True for _ in self._references]
+        if has_counts in by_rate and "time" in self._fitted_roles and "time" not in mapping:
+            comment = "or {value: SECONDS}; the fit's curves, offsets or references need it"
+            raise mapping_error(table, [unrecognised("time", comment)])
 
     def _linearised(
         self,
@@ -113,6 +133,9 @@ class Corrections:
         ones = np.ones(len(table))
         if self._first_flat.response.is_linear:
             return Linearised(counts, ones, ones, 0 * ones, np.abs(counts) * relative_error)
+        has_time = time > 0
+        self._count["no time"] += int((~has_time & np.isfinite(factor)).sum())
+        factor = np.where(has_time, factor, np.nan)
         found = {field.name: np.nan * ones for field in fields(Linearised)}
         for value, rows in zip(self._by_values, groups, strict=True):
             if flat := self._flats.get(value):
@@ -183,7 +206,9 @@ class Corrections:
                 continue
             if not mapping.can_find(table, name):
                 if name not in columns:
-                    where = "its mean" if pivot is None else f"the pivot, {pivot:.8g}"
+                    where = (
+                        "the mean of their groups" if pivot is None else f"the pivot, {pivot:.8g}"
+                    )
                     self._notes.append(
                         f"the table has no column '{name}', so its terms are taken at {where}"
                     )
@@ -265,6 +290,8 @@ class Corrections:
                 f"{count['beyond the range']:,} row(s) lie beyond the range of counts that the "
                 "curves were fitted to, so their linearity is extrapolated"
             )
+        if count["no time"]:
+            warnings.append(f"{count['no time']:,} row(s) have no time above 0, and are left blank")
         if count["no inverse"]:
             warnings.append(
                 f"{count['no inverse']:,} row(s) have more counts than the fitted curve ever "

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from selfcal_cli.calibration import nonlinear
+from selfcal_cli.calibration import curve_remarks
 from selfcal_cli.calibration.references import References
 from selfcal_cli.calibration.selection import RESERVED, outline
 from selfcal_cli.catalogue.build import Catalogue
@@ -20,8 +20,8 @@ from selfcal_cli.checks.sample import ROW, Sample
 from selfcal_cli.columns.roles import USUAL, measurement
 from selfcal_cli.errors import listing
 from selfcal_cli.inference import diagnosis
-from selfcal_cli.inference.estimates import Rates
 from selfcal_cli.inference.outcome import Fit
+from selfcal_cli.inference.rates import Rates
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints, Row, from_rows
@@ -201,7 +201,7 @@ class GroupFit:
                 "check the error column's unit and fit.error_floor"
             )
         yield from diagnosis.doubts(result)
-        yield from nonlinear.biased_terms(result)
+        yield from curve_remarks.biased_terms(result)
         if not self.checked and (lowest := diagnosis.lowest_response(result)) <= 0:
             yield not_positive(lowest)
         if options.jackknife:

@@ -10,8 +10,8 @@ from selfcal_cli.catalogue.reasons import CODE
 from selfcal_cli.catalogue.rejoin import rejoined, sent_back
 from selfcal_cli.checks.sample import ROW
 from selfcal_cli.checks.scatter import leverage
-from selfcal_cli.inference import estimates
 from selfcal_cli.inference.problem import Prediction
+from selfcal_cli.inference.rates import mean_rates
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array, Ints
 from selfcal_cli.model.observations import Observations
@@ -48,10 +48,7 @@ def _fitted_rows(
 ) -> Shipment:
     model = spread = np.full(len(data), np.nan)
     if prediction:
-        model = (
-            data.per_row(estimates.mean_rates(data, weighting, prediction)[0])
-            * prediction.throughput
-        )
+        model = data.per_row(mean_rates(data, weighting, prediction)[0]) * prediction.throughput
         if prediction.tangent:
             model += prediction.tangent.intercept
         # A rate leans towards the rows that it is fitted to, and not towards the others.

@@ -9,8 +9,8 @@ import numpy as np
 from selfcal_cli import limits
 from selfcal_cli.calibration.binding import ranges
 from selfcal_cli.calibration.calibrating import Calibrated, calibrate
+from selfcal_cli.calibration.curve_remarks import fitted_levels
 from selfcal_cli.calibration.groups import GroupFit
-from selfcal_cli.calibration.nonlinear import fitted_levels
 from selfcal_cli.calibration.reading import Input, describe_input
 from selfcal_cli.calibration.residuals import observation_tables
 from selfcal_cli.calibration.verdict import verdict

@@ -38,7 +38,7 @@ def _trust(group: GroupFit) -> str:
     assert group.checked
     error, checks = group.fit.response_error, group.checked.checks
     failed = [check for check in checks if not check.passed]
-    if not error:  # it has zero points and rates alone
+    if not (error and group.catalogue.frame.has_positions):
         names = listing(dict.fromkeys(check.name for check in failed))
         doubt = f"cannot be trusted to their stated errors ({names})"
         return f"The zero points and rates {doubt if failed else 'can be trusted to their errors'}."

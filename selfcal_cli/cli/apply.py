@@ -73,6 +73,7 @@ def apply(
     """
     from selfcal_cli.calibration.applying import apply_fit, targets_of
     from selfcal_cli.calibration.corrections import flats_of
+    from selfcal_cli.calibration.flat_doubts import flat_doubts
     from selfcal_cli.cli import printing
     from selfcal_cli.results.images import write_flat
     from selfcal_cli.results.mission_flat import write_mission_flat
@@ -98,6 +99,7 @@ def apply(
             raise InputError(
                 "--at: several values are for --flat; give a table one for each column"
             )
+        doubts = flat_doubts(result, first_flat, values) if flat else []
         if flat and not first_flat.frame.has_positions:
             raise InputError(f"--flat: the table of {fit} has no positions, so there is no flat")
         if mission_pixels and not (flat and first_flat.frame.is_mission):
@@ -115,11 +117,7 @@ def apply(
             write_mission_flat(flat, flats, flat_size, values)
         else:
             write_flat(flat, flats, flat_size or FLAT_SIZE, values)
-        if not first_flat.frame.placed:
-            printing.tell(
-                "warning",
-                ["the detectors have no known place: multiply the flat by its GAINS table"],
-            )
+        printing.tell("warning", doubts)
         lines.append(f"Flat field: {flat}")
     if as_json:
         printing.print_json(output=output or flat, flat=flat, summary=summary)

@@ -90,8 +90,6 @@ class ColumnMapping:
     def as_stored(self) -> dict[str, Any]:
         """Return what a result file keeps: the roles, and the units that `apply` converts to."""
         units = {name: unit for name, unit in self.units.items() if unit != "pix"}
-        if "reference" not in self:  # only calibrated magnitudes depend on the unit of the rates
-            units.pop(RATE_UNIT, None)
         return self.roles | {"units": units} if units else dict(self.roles)
 
     @classmethod

@@ -79,7 +79,8 @@ def unmeasured(result: Fit) -> Iterator[str]:
             outcome = "That part is held at 0, so the term gives only what differs from it"
         else:
             outcome = "The term is held at 0, and corrects nothing"
-        yield f"the term {term.name} is not wholly measured: {reason}. {outcome}"
+        how = "not wholly" if priors.free(term) else "not"
+        yield f"the term {term.name} is {how} measured: {reason}. {outcome}"
 
 
 def lowest_response(result: Fit) -> float:

@@ -17,7 +17,6 @@ from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.model.terms import MODEL_RATE
 from selfcal_cli.storage.partitions import Partitioned
 
 LEAST_LEVER = 0.05  # with less, any small error of the flat would pass for a large curve
@@ -67,7 +66,7 @@ def unmeasurable(term: Composed, layout: Layout, levers: Levers) -> tuple[int, s
     if any(other.on_references for other in layout.dense_terms):
         return 0, ""
     times, count = term.recipe.times, term.shape[3]
-    by_rate = term.recipe.adds == "rate" or (times is not None and times.column == MODEL_RATE)
+    by_rate = term.recipe.goes_by_rate
     references = "give reference magnitudes"
     if term.role == "offset" and times:  # its column varies, or the fit finds it absorbed
         return 0, ""

@@ -8,12 +8,11 @@ from typing import Literal
 import numpy as np
 from scipy.special import chdtrc
 
-from selfcal_cli.inference import estimates
-from selfcal_cli.inference.estimates import Rates
 from selfcal_cli.inference.jackknife import UnitErrors, jackknife
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.priors import FIRST_SIZE
 from selfcal_cli.inference.problem import Point, Prediction, Problem
+from selfcal_cli.inference.rates import Rates, rate_gradients, rates_with_errors
 from selfcal_cli.inference.reported import ReportedErrors, ZeroPointErrors
 from selfcal_cli.inference.robust import Weights
 from selfcal_cli.inference.solvers import Curvature
@@ -324,7 +323,7 @@ class Fit:
         predictions = (self.minimum.point.predictions, self.minimum.curvature.point.predictions)
         arguments = (self.weights.parts, *predictions, self.problem.layout, self.errors, self.scale)
         only_block = self.minimum.curvature.system.normal.only_block
-        return parts.derive(estimates.rates, *arguments, only_block)
+        return parts.derive(rates_with_errors, *arguments, only_block)
 
     @cached_property
     def rates(self) -> tuple[Floats, Floats]:
@@ -352,7 +351,7 @@ class Fit:
         if not self.minimum:
             return np.full((count + len(others),) * 2, np.nan)
         arguments = (self.weights.parts, self.minimum.curvature.point.predictions, layout)
-        rates = np.vstack(list(problem.parts.map(estimates.gradients, *arguments)))
+        rates = np.vstack(list(problem.parts.map(rate_gradients, *arguments)))
         if self.errors.scale_gradient is not None:
             values = np.concatenate(list(self.minimum.point.predictions.map(_rates)))
             rates += np.outer(values, self.errors.scale_gradient)

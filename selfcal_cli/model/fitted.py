@@ -78,11 +78,16 @@ class FittedResponse:
     def linearised(self, places: Places, counts: Floats, time: Floats) -> "Linearised":
         """What a linear detector would have counted in place of these counts."""
         model = ForwardModel.at([(f.term, f.coefficients) for f in self.terms], places, time)
-        for fitted in self.terms:  # an exposure that the fit has not seen gets the mean offset
-            term = fitted.term
-            if term.role == "offset" and term.groups and term.is_grouped_by(places.columns):
-                mean = ForwardModel.at([(term.pooled, fitted.pooled().coefficients)], places, time)
-                model.offset += np.where(np.asarray(term.group_of(places)) < 0, mean.offset, 0)
+        unseen = np.zeros(len(counts))  # the variance of offsets that nothing names
+        for fitted in (f for f in self.terms if f.term.role == "offset" and f.term.groups):
+            term, pooled = fitted.term, fitted.pooled()
+            variance = fitted.coefficients.reshape(len(term.groups), -1).var(axis=0).mean()
+            if term.is_grouped_by(places.columns):  # a new exposure gets the mean, and its prior
+                is_new = np.asarray(term.group_of(places)) < 0
+                mean = ForwardModel.at([(pooled.term, pooled.coefficients)], places, time)
+                model.offset += np.where(is_new, mean.offset, 0)
+                variance = is_new * max(variance - fitted.prior**2, 0)
+            unseen += variance * offset_unit(term, time) ** 2
         found = model.inverse(counts)
         columns = {**places.columns, MODEL_COUNTS: found.linear, MODEL_RATE: found.linear / time}
         response, error = self._given(columns, with_offsets=True), np.empty(len(counts))
@@ -97,6 +102,7 @@ class FittedResponse:
                 slopes[term] = by_term / slope
             surface = self.coefficients @ self.basis.terms(some.x, some.y)
             error[rows] = response._error(some, linear, linear / surface, slopes)
+        error = np.sqrt(error**2 + unseen / found.slope**2)
         linearity = model.linearity(found.linear)[0]
         return Linearised(found.linear, found.slope, linearity, model.offset, error)
 

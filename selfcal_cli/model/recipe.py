@@ -9,9 +9,10 @@ import numpy as np
 from selfcal_cli.errors import InputError
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.basis import Basis, legendre_from_powers
-from selfcal_cli.model.terms import MODEL_COLUMNS, Prior
+from selfcal_cli.model.terms import MODEL_COLUMNS, MODEL_RATE, Prior
 
 TAIL = 0.001  # of a column's values, on each side: they do not set its scale
+FAR = 100  # times the highest counts: such a pivot is in another unit
 LEAST_LEVEL = 1e-6  # of its pivot: a curve in the logarithm is constant below that
 
 
@@ -52,6 +53,11 @@ class Times:
             raise InputError(
                 f"{key}.times.log: '{self.column}' goes down to {values.min():g}, which has no "
                 "logarithm; leave such rows out with table.select, or remove log"
+            )
+        if self.column in MODEL_COLUMNS and abs(self.pivot or 0) > FAR * np.abs(values).max():
+            raise InputError(
+                f"{key}.times.pivot: '{self.column}' reaches only {values.max():.3g} (magnitudes "
+                "count as 10^(-0.4 m)); give a pivot within its range, or none"
             )
         if self.period:
             return replace(self, pivot=self.pivot or 0.0)
@@ -103,6 +109,11 @@ class Recipe:
     @property
     def is_curve(self) -> bool:
         return self.times is not None and self.times.column in MODEL_COLUMNS
+
+    @property
+    def goes_by_rate(self) -> bool:
+        """Whether it is a curve in the count rate, or an offset in it."""
+        return self.adds == "rate" or (self.times is not None and self.times.column == MODEL_RATE)
 
     @property
     def needs_positions(self) -> bool:

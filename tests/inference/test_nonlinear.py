@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from astropy.table import Table
-from helpers import run, save, summary
+from helpers import refusal, run, save, summary
 from mosaic import DETECTOR_FAULTS, SKY, Mosaic, compression, count_rate, failed, with_times
 from scipy.optimize import least_squares
 
@@ -144,7 +144,7 @@ def test_references_measure_a_power_law_that_all_rows_share():
     ]
     said = run("fit", save(mosaic.table), "-o", "fit.h5", settings=settings).stderr
     file = selfcal_cli.read_result("fit.h5")
-    assert "not wholly measured" not in said
+    assert "measured:" not in said
     assert file["term_errors"].item() < 0.0015
     assert file["term_coefficients"].item() == pytest.approx(0.01, abs=0.003)
 
@@ -248,3 +248,45 @@ def test_a_forecast_follows_the_monte_carlo_and_one_exposure_time_fails():
     assert foreseen[0]["cad_median"] > 0.005 > 0.001 > foreseen[1]["cad_median"]
     for one, other in zip(foreseen, drawn, strict=True):
         assert one["cad_median"] == pytest.approx(other["cad_median"], rel=0.3)
+
+
+def fitted_sky(settings=()):
+    mosaic = Mosaic(0, stars=400, spoil=DETECTOR_FAULTS["high sky"][0])
+    keys = ["focal_plane.layout=[4, 4]", f"fit.terms.sky={SKY}", *settings]
+    run("fit", save(mosaic.table), "-o", "fit.h5", settings=keys)
+    return mosaic, mosaic.table
+
+
+def test_apply_refuses_a_measurement_that_it_cannot_put_on_the_fits_scale():
+    _, table = fitted_sky()
+    table["rate"], table["mag"] = table["counts"] / table["time"], -2.5 * np.log10(table["counts"])
+    path = save(table["exposure", "x", "y", "rate"], "rates.csv")
+    assert "no column is recognised as time" in refusal("apply", "fit.h5", path)
+    path = save(table["exposure", "x", "y", "time", "mag"], "mags.csv")
+    assert "cannot be put on" in refusal("apply", "fit.h5", path)
+    run("apply", "fit.h5", save(table["exposure", "x", "y", "counts"], "counts.csv"))
+    table["time"][:2] = [0, -1]
+    said = run("apply", "fit.h5", save(table["exposure", "x", "y", "time", "rate"], "t.csv"))
+    assert "2 row(s) have no time above 0" in said.stderr
+    assert f"Calibrated {len(table) - 2:,} of" in said.stdout
+
+
+@pytest.mark.parametrize("prior", ["auto", "null"])
+def test_the_error_of_an_unknown_exposure_has_the_offsets_scatter(prior):
+    mosaic, table = fitted_sky([f"fit.terms.sky.prior={prior}"])
+    table["exposure"] += 100
+    for name, rows in (("new", table), ("none", table["x", "y", "time", "counts", "variance"])):
+        run("apply", "fit.h5", save(rows, f"{name}.csv"), "-o", f"{name}-out.csv")
+        out = Table.read(f"{name}-out.csv")
+        truth = mosaic.rates[table["source"]] * table["time"]
+        truth *= np.median((out["calibrated"] / truth)[truth > 1e5])
+        assert 0.7 < np.std((out["calibrated"] - truth) / out["calibrated_error"]) < 1.2
+
+
+def test_a_level_far_from_the_curves_range_is_named():
+    fitted_sky([f"fit.terms.a={CURVE}", f"fit.terms.b={POWER_LAW}"])
+    flat = ("apply", "fit.h5", "--flat", "flat.fits", "--flat-size", 8)
+    assert "give values above 0" in refusal(*flat, "--at", "model_rate=-5")
+    assert "the curves were fitted from" in run(*flat, "--at", "model_counts=1e9").stderr
+    far = "fit.terms.a={times: {column: model_counts, pivot: 1e10}}"
+    assert "give a pivot within its range" in refusal("fit", "stars.csv", settings=[far])

@@ -34,7 +34,7 @@ class Rates:
     errors: Floats
 
 
-def rates(
+def rates_with_errors(
     data: Observations,
     weighting: Weighting,
     prediction: Prediction,
@@ -92,7 +92,7 @@ def mean_rates(
     return np.where(weighting.variable, means, prediction.rates), scatter
 
 
-def gradients(
+def rate_gradients(
     data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
 ) -> Floats:
     """dr / dp as a dense matrix [sources, parameters]."""
