@@ -3,14 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from selfcal_cli.checks.forms import MOST_COLUMNS, Candidate, Form, TableColumns, term_forms
 from selfcal_cli.checks.sample import Sample
-from selfcal_cli.model.arrays import Array
+from selfcal_cli.model.arrays import Array, Ints
 from selfcal_cli.model.recipe import Recipe, Times, codes_key
 from selfcal_cli.model.terms import MODEL_COUNTS, MODEL_RATE
 
 LEAST_RANGE = 1.5  # the brightest source's rate over the faintest one's
+FEW_OFFSETS, ROUGH_P_VALUE = 200, 0.05
 MOST_OFFSETS = 6_000  # exposures; a term for more would make the fit slow
 
 
@@ -41,10 +43,20 @@ def background(sample: Sample, table: TableColumns) -> Candidate:
         codes, exposure = np.unique(table.exposure, return_inverse=True)
         count = min(len(codes), MOST_COLUMNS)  # the first exposures stand for all
         columns = {codes_key(("exposure",)): np.where(exposure < count, exposure, -1)}
-        if 1 < len(codes) <= MOST_OFFSETS:
+        is_worth_trying = len(codes) <= FEW_OFFSETS or _may_have_offsets(sample, exposure)
+        if 1 < len(codes) <= MOST_OFFSETS and is_worth_trying:
             by_exposure = Recipe(name="sky", adds="counts", per=("exposure",))  # spans a rate's too
             forms += term_forms(sample, [by_exposure], columns, count)
     return Candidate("background", advice, forms, in_response=False)
+
+
+def _may_have_offsets(sample: Sample, exposure: Ints) -> bool:
+    """A rough test, of each exposure on its own. The full one costs a tenth of a large job."""
+    weights = sample.observed / np.sqrt(sample.variance)
+    information = np.bincount(exposure, weights**2 * (1 - sample.direction**2))
+    seen = information > 0
+    squares = np.bincount(exposure, weights * sample.residuals)[seen] ** 2 / information[seen]
+    return bool(chdtrc(seen.sum(), squares.sum() / sample.scale) < ROUGH_P_VALUE)
 
 
 def _has_levels(sample: Sample) -> bool:

@@ -142,7 +142,6 @@ class Sample:
         nonlinear = NonLinear(self.linear, signal, data.time, 1 / np.sqrt(self.variance))
         about = Linearisation(self.fit.parameters, self.model, self.direction, nonlinear)
         dense, zero_points = normal.derivatives(data.block(0, len(data.visits)), layout, about)
-        dense[0].j = np.ascontiguousarray(dense[0].j)  # or each sparse product would copy it
         return [*dense, zero_points] if zero_points else dense
 
     @property

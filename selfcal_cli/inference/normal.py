@@ -109,8 +109,6 @@ class Normal:
 
 def summed_by_source(j: Matrix, direction: Floats, bounds: Ints) -> Matrix:
     """B from J: each source's sum of e J."""
-    if isinstance(j, np.ndarray):
-        return np.add.reduceat(j.T * direction, bounds[:-1], axis=1).T
     return rows_between(bounds, np.arange(len(direction)), direction, len(direction)) @ j
 
 
@@ -128,7 +126,7 @@ def jacobian(terms: Sequence[tuple[TermColumns, int, Floats]], *, sparse: bool) 
             np.multiply(own.values, slope, out=transposed[start : start + size])
         else:
             transposed[start + own.indices(), np.arange(rows)] = own.scaled(slope)
-    return transposed.T
+    return np.ascontiguousarray(transposed.T)  # or each sparse product would copy it
 
 
 def term_derivative(

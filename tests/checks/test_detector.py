@@ -73,3 +73,8 @@ def test_the_advised_cut_restores_the_amplitude_under_a_detection_limit():
     cut = mosaic.fit(gains=False, sources={"faintest": float(setting.split("=")[1])})
     assert amplitude(cut) == pytest.approx(1, abs=0.05)
     assert amplitude(mosaic.fit(gains=False, refine=True)) == pytest.approx(1, abs=0.05)
+
+
+def test_a_wrong_sky_is_found_among_many_exposures():
+    mosaic = Mosaic(0, stars=300, exposures=250, spoil=DETECTOR_FAULTS["wrong sky"][0])
+    assert next(iter(failed(mosaic.fit()))) == "background"
