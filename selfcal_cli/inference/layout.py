@@ -47,9 +47,10 @@ class Layout:
         ranges = [np.arange(term.size) + self.place(term).start for term in terms]
         return np.concatenate([np.empty(0, int), *ranges])
 
-    def columns(self, block: Block) -> dict[Term, TermColumns]:
+    def columns(self, block: Block, *, for_sums: bool = False) -> dict[Term, TermColumns]:
         """Each term's fixed ones. A term is for the instrument's rows or for the references."""
-        found = {term: block.columns(term) for term in self.terms}
+        for_sums = for_sums and block.reference is None
+        found = {term: block.columns(term, for_sums=for_sums) for term in self.terms}
         if block.reference is None:
             return found
         return {

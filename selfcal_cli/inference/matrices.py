@@ -40,8 +40,13 @@ def add_product(target: Floats, first: Matrix, second: Matrix) -> None:
     else:
         step = max(VALUES_AT_ONCE // max(target.shape), 1)
         for start in range(0, first.shape[0], step):
-            left = first[start : start + step].toarray()
-            target += left.T @ (left if second is first else second[start : start + step].toarray())
+            left = _dense_if_full(first[start : start + step])
+            right = left if second is first else _dense_if_full(second[start : start + step])
+            target += as_array(left.T @ right)
+
+
+def _dense_if_full(matrix: csr_array) -> Matrix:
+    return matrix.toarray() if _filled(matrix) > DENSE_FROM else matrix
 
 
 def product(first: Matrix, second: Matrix) -> Floats:

@@ -160,7 +160,7 @@ def _evaluate(
         found.tangent = Tangent(*np.empty((3, len(data))))
     descent, chi2 = np.zeros(layout.size), 0.0
     for block in data.blocks:
-        rows, columns = block.rows, layout.columns(block)
+        rows, columns = block.rows, layout.columns(block, for_sums=True)
         counts, inverse_errors = data.counts[rows], weighting.inverse_errors[rows]
         factors = {
             t: layout.factor(t, own, parameters) for t, own in columns.items() if t.role == "factor"

@@ -28,10 +28,10 @@ class Block:
     table_rows: int
     _cache: dict[str, tuple[Term, TermColumns]] = field(default_factory=dict)
 
-    def columns(self, term: Term) -> TermColumns:
+    def columns(self, term: Term, *, for_sums: bool = False) -> TermColumns:
         """The term's fixed columns. A small table keeps them between the passes of a fit."""
         if self.table_rows > SMALL_TABLE or self.table_rows * term.run > MOST_CACHED:
-            return term.fixed_columns(self.places)
+            return (term.columns_for_sums if for_sums else term.fixed_columns)(self.places)
         cached = self._cache.get(term.name)
         if cached is None or cached[0] is not term:
             cached = self._cache[term.name] = (term, term.fixed_columns(self.places))

@@ -103,6 +103,10 @@ class Term:
         """All of `columns` that does not change during a fit."""
         return self.columns(places)
 
+    def columns_for_sums(self, places: Places) -> TermColumns:
+        """Fixed columns of which only `times` and `sums` will be asked."""
+        return self.fixed_columns(places)
+
     def levels(self) -> list[csr_array]:
         """Combinations of parameters that are constant over the field, which others may absorb.
 
@@ -129,6 +133,30 @@ class Surface(Term):
         values = self.basis.terms(places.x, places.y)[1:]
         values -= self.basis.at_origin[1:, None]
         return TermColumns(values)
+
+    def columns_for_sums(self, places: Places) -> TermColumns:
+        return SeparableColumns(self.basis, places)
+
+
+class SeparableColumns(TermColumns):
+    """The surface's `times` and `sums`, from its functions of x and of y alone.
+
+    Not multiplying those out saves about a tenth of `robust_fit` without its checks.
+    """
+
+    def __init__(self, basis: Basis, places: Places) -> None:
+        super().__init__(None)
+        self._basis, self._of_x, self._of_y = basis, basis.axis(places.x), basis.axis(places.y)
+
+    def times(self, parameters: Floats) -> Floats:
+        matrix = self._basis.matrix(np.r_[0, parameters])
+        total = np.einsum("jn,jn->n", self._of_y, matrix @ self._of_x)
+        return np.asarray(total - parameters @ self._basis.at_origin[1:])
+
+    def sums(self, weights: Floats, size: int) -> Floats:
+        i, j = self._basis.orders
+        sums = ((self._of_y * weights) @ self._of_x.T)[j, i] - weights.sum() * self._basis.at_origin
+        return np.asarray(sums[1 : size + 1])
 
 
 class Gains(Term):

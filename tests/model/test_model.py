@@ -7,6 +7,7 @@ from selfcal_cli.analysis.metrics import Scorer
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.focal_plane import FocalPlane
 from selfcal_cli.model.response import Expansion, TrueResponse
+from selfcal_cli.model.terms import Places, Surface
 
 X, Y = np.random.default_rng(0).uniform(-1, 1, (2, 50))
 
@@ -53,3 +54,15 @@ def test_metrics_are_the_integrals_over_the_detectors():
     )
     assert (mad, cad) == pytest.approx((0.01, 0.006))
     assert unusable == pytest.approx(0.29 / 0.8, abs=0.013)  # half a step of the grid
+
+
+@pytest.mark.parametrize("name", ["power", "legendre", "fourier"])
+@pytest.mark.parametrize("degree", [0, 5])
+def test_separable_columns_are_the_surfaces_own(name, degree):
+    surface, rng = Surface(Basis(name, degree)), np.random.default_rng(0)
+    x, y, weights = rng.uniform(-1, 1, (3, 50))
+    places, parameters = Places(x, y, np.zeros(50, int)), rng.normal(size=surface.size)
+    whole, separable = surface.columns(places), surface.columns_for_sums(places)
+    np.testing.assert_allclose(separable.times(parameters), whole.times(parameters), atol=1e-12)
+    sums = [each.sums(weights, surface.size) for each in (separable, whole)]
+    np.testing.assert_allclose(*sums, atol=1e-12)
