@@ -30,6 +30,23 @@ from selfcal_cli.model.terms import (
 )
 from selfcal_cli.results.store import Result
 
+# What is said of the rows that were counted for each reason.
+NOTES = {
+    "extrapolated": "{0:,} row(s) lie beyond the outline of the fitted sources; see response_error",
+    "unsupported": "{0:,} row(s) lie in a cell or group that the fit had no rows in",
+    "no colour": "{0:,} row(s) have no colour, and get the references' median",
+}
+WARNINGS = {
+    "no response": "{0:,} of {1:,} rows get no response (NaN): their position or a term's column "
+    "is missing, they lie outside the field or in a gap, or their detector or group has no fit",
+    "beyond the range": "{0:,} row(s) lie beyond the range of counts that the curves were fitted "
+    "to, so their linearity is extrapolated",
+    "no time": "{0:,} row(s) have no time above 0, and are left blank",
+    "no inverse": "{0:,} row(s) have more counts than the fitted curve ever gives, and are left "
+    "blank",
+    "no zero point": "{0:,} row(s) have no fitted zero point, and are calibrated without one",
+}
+
 
 def flats_of(result: Result) -> dict[str | None, Flat]:
     """Return a fit's responses by their value of `fit.by`. A lone one has the key None."""
@@ -269,44 +286,11 @@ class Corrections:
                 f"{name}: no row gets a response; check that its positions and detectors are in "
                 f"the fit's terms{groups}"
             )
-        if count["no response"]:
-            warnings.append(
-                f"{count['no response']:,} of {self.rows:,} rows get no response (NaN): their "
-                "position or a term's column is missing, they lie outside the field or in a gap, "
-                "or their detector or group has no fit"
-            )
-        if count["extrapolated"]:
-            notes.append(
-                f"{count['extrapolated']:,} row(s) lie beyond the outline of the fitted sources; "
-                "see response_error"
-            )
-        if count["unsupported"]:
-            notes.append(
-                f"{count['unsupported']:,} row(s) lie in a cell or group that the fit had no "
-                "rows in"
-            )
-        if count["beyond the range"]:
-            warnings.append(
-                f"{count['beyond the range']:,} row(s) lie beyond the range of counts that the "
-                "curves were fitted to, so their linearity is extrapolated"
-            )
-        if count["no time"]:
-            warnings.append(f"{count['no time']:,} row(s) have no time above 0, and are left blank")
-        if count["no inverse"]:
-            warnings.append(
-                f"{count['no inverse']:,} row(s) have more counts than the fitted curve ever "
-                "gives, and are left blank"
-            )
-        if count["no colour"]:
-            notes.append(
-                f"{count['no colour']:,} row(s) have no colour, and get the references' median"
-            )
-        if count["no zero point"]:
-            warnings.append(
-                f"{count['no zero point']:,} row(s) have no fitted zero point, and are calibrated "
-                "without one"
-            )
-        return Remarks(notes, warnings)
+        return Remarks(notes + _counted(NOTES, count), warnings + _counted(WARNINGS, count))
+
+
+def _counted(texts: Mapping[str, str], count: Counter[str]) -> list[str]:
+    return [text.format(count[why], count["rows"]) for why, text in texts.items() if count[why]]
 
 
 def _linearity_and_offset(
