@@ -15,7 +15,7 @@ from selfcal_cli.model.arrays import Floats
 SINGULAR_INFLATION = 1e11
 AT_ONCE = 20  # right-hand sides
 SINGLE_PRECISION_FROM = 200  # zero points: their root is then most of the work on the rates' errors
-TOLERANCE = 1e-12  # of the residual's squared size. A weak mode shows only far down in it.
+TOLERANCE = 1e-14  # of the residual's squared size. A weak mode shows only far down in it.
 PATCHES_A_LEVEL, PATCHES = 20, (20, 2_000)
 MAX_ITERATIONS = 20_000
 

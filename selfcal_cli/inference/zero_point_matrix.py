@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import bmat, csc_array, csr_array, diags_array, hstack, triu
 
-from selfcal_cli.inference.matrices import product, sparse_gram
+from selfcal_cli.inference.matrices import product, rows_between, sparse_gram
 from selfcal_cli.model.arrays import Floats, Ints
 
 
@@ -93,11 +93,12 @@ class ZeroPointMatrix:
     @cached_property
     def _graph(self) -> csr_array:
         """Over the zero points and then the sources. A link through a source is two half links."""
-        direct = csr_array(self.formed != 0, dtype=float)
-        if not self.sources.nnz:
-            return direct
-        half = csr_array(self.sources != 0, dtype=float) / 2
-        return csr_array(bmat([[direct, half.T], [half, None]], format="csr"))
+        graph = csr_array(self.formed != 0, dtype=float)
+        if self.sources.nnz:
+            half = csr_array(self.sources != 0, dtype=float) / 2
+            graph = bmat([[graph, half.T], [half, None]], format="csr")
+        # Older SciPy searches only graphs with narrow indices.
+        return rows_between(graph.indptr, graph.indices, graph.data, graph.shape[1])
 
     @cached_property
     def _part(self) -> Ints:

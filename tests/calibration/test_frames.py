@@ -68,7 +68,7 @@ def test_a_term_per_exposure_finds_its_frame_likewise():
     rates = [applied(path, "calibrated")[0] / Table.read(path)["time"] for path in own[::5]]
     assert_allclose(*rates, rtol=0.03)  # though one frame has 30% less light
     response, said = applied(other[5], "response")
-    assert "taken at its mean" in said
+    assert "taken at the mean of their groups" in said
     assert_allclose(response, applied(shutil.copy(other[5], "new.fits"), "response")[0])
 
 
