@@ -106,7 +106,7 @@ def test_the_wait_is_told_rarely_and_ends_at_its_limit(tmp_path_factory, monkeyp
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_wait_and_withdraws_the_work(empty, number):
-    line = [*COMMAND, *SCAN, "--dask", empty.address, "--dask-wait=60"]
+    line = [*COMMAND, *SCAN, "--dask", empty.address]
 
     def heed_interrupts():  # tests that were started in the background ignore them
         signal.signal(signal.SIGINT, signal.SIG_DFL)
