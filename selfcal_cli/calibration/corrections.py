@@ -109,11 +109,17 @@ class Corrections:
             self._count["no zero point"] += int(np.isnan(zero_point).sum())
             added["zero_point"] = zero_point
             factor = response * np.nan_to_num(zero_point, nan=1.0)
+        time = measurements.exposure_time(table, mapping)
+        if self._first_flat.response.is_linear:  # the time then cancels, and a row needs none
+            time = np.where(time > 0, time, 1.0)
         with np.errstate(all="ignore"):
-            linearised = self._linearised(table, mapping, groups, places, factor, relative_error)
+            linearised = self._linearised(
+                table, mapping, groups, places, time, factor, relative_error
+            )
+            scale = measurements.counts_per_unit(table, mapping, time)
             if not self._first_flat.response.is_linear:
-                added |= _linearity_and_offset(table, mapping, linearised)
-            added |= _calibrated(table, mapping, factor, linearised)
+                added |= {"linearity": linearised.linearity, "offset": linearised.offset / scale}
+            added |= _calibrated(table, mapping, factor, scale, linearised)
             if self._references:
                 added |= self._magnitudes(table, mapping, groups, factor, linearised)
         return added
@@ -140,11 +146,11 @@ class Corrections:
         mapping: ColumnMapping,
         groups: Groups,
         places: Places,
+        time: Floats,
         factor: Floats,
         relative_error: Floats,
     ) -> Linearised:
         """Undo the curves and offsets, in counts."""
-        time = measurements.exposure_time(table, mapping)
         counts, _, is_sentinel = measurements.as_counts(table, mapping, time)
         counts = np.where(is_sentinel, np.nan, counts)
         ones = np.ones(len(table))
@@ -293,18 +299,17 @@ def _counted(texts: Mapping[str, str], count: Counter[str]) -> list[str]:
     return [text.format(count[why], count["rows"]) for why, text in texts.items() if count[why]]
 
 
-def _linearity_and_offset(
-    table: RawTable, mapping: ColumnMapping, linearised: Linearised
-) -> dict[str, Floats]:
-    """The offset is in the measurement's unit, or for magnitudes in counts."""
-    unit = measurements.counts_per_unit(table, mapping, measurements.exposure_time(table, mapping))
-    return {"linearity": linearised.linearity, "offset": linearised.offset / unit}
-
-
 def _calibrated(
-    table: RawTable, mapping: ColumnMapping, factor: Floats, linearised: Linearised
+    table: RawTable,
+    mapping: ColumnMapping,
+    factor: Floats,
+    scale: Floats | float,
+    linearised: Linearised,
 ) -> dict[str, Floats]:
-    """The measurement without the instrument, in its own terms. Its error has the fit's too."""
+    """The measurement without the instrument, in its own terms. Its error has the fit's too.
+
+    `scale` is the counts that a measurement of 1 stands for.
+    """
     kind = measurement(mapping.roles)
     assert kind
     value, variance, is_sentinel = measurements.as_given(table, mapping)
@@ -316,8 +321,6 @@ def _calibrated(
         value = value + np.log(factor * gain) / MAGNITUDE_TO_LOG
         error = np.hypot(error * gain, linearised.error / linearised.linear / MAGNITUDE_TO_LOG)
     else:
-        time = measurements.exposure_time(table, mapping)
-        scale = measurements.counts_per_unit(table, mapping, time)
         value = (value - linearised.offset / scale) / linearised.linearity / factor
         error = np.hypot(error, linearised.error / scale) / factor
     found = {"calibrated": value, "calibrated_error": error}

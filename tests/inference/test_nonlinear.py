@@ -290,3 +290,14 @@ def test_a_level_far_from_the_curves_range_is_named():
     assert "the curves were fitted from" in run(*flat, "--at", "model_counts=1e9").stderr
     far = "fit.terms.a={times: {column: model_counts, pivot: 1e10}}"
     assert "give a pivot within its range" in refusal("fit", "stars.csv", settings=[far])
+
+
+@pytest.mark.parametrize("kind", ["rate", "magnitude"])
+def test_a_linear_fit_calibrates_a_rate_whatever_its_time(kind):
+    run("fit", save(Mosaic(0, stars=100).table), "-o", "fit.h5", settings=["fit.checks=false"])
+    row = {"x": 0.3, "y": 0.2, kind: 12.0, "error": 0.1}
+    table = Table([row | {"time": time} for time in (30.0, 0.0, np.nan)])
+    run("apply", "fit.h5", save(table, "rates.csv"), "-o", "out.csv")
+    out = Table.read("out.csv")
+    for name in ("calibrated", "calibrated_error"):
+        assert list(np.ma.filled(out[name], np.nan)) == pytest.approx([out[name][0]] * 3)
