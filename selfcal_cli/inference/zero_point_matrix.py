@@ -141,7 +141,7 @@ class Noise:
         return np.asarray(found * self._free[:, None])
 
     def _signs(self, rows: int, count: int) -> Floats:
-        """A bit each: with `integers` they took a tenth of a wide survey's fit."""
+        """One random bit each, since a wide survey needs a hundred million."""
         octets = np.frombuffer(self._rng.bytes(-(-rows * count // 8)), np.uint8)
         bits = np.unpackbits(octets, count=rows * count).view(np.int8)
         return (2 * bits - 1).astype(np.float32).reshape(rows, count)

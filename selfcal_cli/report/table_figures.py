@@ -41,7 +41,7 @@ def table_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
 def _across_groups(result: Result, field: Field) -> Iterator[Plot]:
     """The separate fits against their column, if it holds numbers."""
     column = result.value("scenario")["fit"]["by"]
-    if not (column and result.value("frame").get("has_positions", True)):
+    if not (column and Frame.from_plain(result.value("frame")).has_positions):
         return
     fits = result.read("fits")
     solved = np.flatnonzero(fits["status"] == b"ok")
@@ -87,7 +87,7 @@ class _FitFigures:
 
     @property
     def has_positions(self) -> bool:
-        return bool(self.result.value("frame").get("has_positions", True))
+        return Frame.from_plain(self.result.value("frame")).has_positions
 
     @property
     def about(self) -> str:
