@@ -141,6 +141,11 @@ def _refuse_false_ids(
             f"{about} only count the rows of each list, and so do not name sources; map a "
             f"column of shared ids, or {_MATCH}"
         )
+    if check_rates.are_ranks(counts):
+        raise InputError(
+            f"{about} only rank the rows of each list by brightness, and so do not name sources; "
+            f"map a column of shared ids, or {_MATCH}"
+        )
     if counts["sources"] == 1 and counts["crowded"]:
         raise InputError(
             f"{about} are all the same, also within one exposure; map the column that tells "
@@ -223,7 +228,7 @@ def _examine(part: Partition, far_apart: float | None) -> _Findings:
     # A mark for unmatched rows joins strangers, and says nothing of the other ids.
     is_mark = faulty["crowded"] & (faulty["crowded"].sum() <= MANY_SHARE * counts["repeated"])
     pairs = check_rates.compare_pairs(rows, visits, ~is_mark)
-    counts |= pairs.counts()
+    counts |= pairs.counts() | check_rates.count_gaps(rows)
     is_of_rounded = is_rounded[source[pairs.one]]
     counts["rounded pairs"] = (pairs.is_positive & is_of_rounded).sum()
     counts["disagreeing rounded pairs"] = (pairs.disagrees & is_of_rounded).sum()

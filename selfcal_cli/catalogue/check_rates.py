@@ -21,6 +21,9 @@ UNRELATED_SHARE = 1 / 3  # ids name no sources if so many of their pairs disagre
 STRANGERS_SHARE = 0.4  # and if that is at least this share of what pairs of any two rows give
 STRANGERS_SHARE_WITH_FLOOR = 0.8  # clouds take an all-sky camera's true ids to 0.6
 CONSTANT_SHARE = 0.9  # a column is no measurement if so many pairs at two places have one value
+RANKED_ROWS = 20_000  # so many of a partition's rows are searched for ranks
+UNEVEN = 3  # the factor by which the gap between two neighbouring ids changes from list to list
+UNEVEN_SHARE, FEWEST_UNEVEN = 0.2, 30  # true ids with so many such gaps would change places too
 
 
 class Pairs(NamedTuple):
@@ -125,6 +128,38 @@ def unrelated_exposures(pairs: Pairs, rows: Rows) -> Ints:
     exposure = rows[label_key("exposure")][pairs.one]
     number, disagreeing = (np.bincount(exposure, w) for w in (pairs.is_positive, pairs.disagrees))
     return np.flatnonzero((number >= FEWEST_PAIRS) & (disagreeing > UNRELATED_SHARE * number))
+
+
+def count_gaps(rows: Rows) -> dict[str, int]:
+    """Compare the gaps in brightness between neighbouring ids, within each exposure's list."""
+    if label_key("exposure") not in rows:
+        return {}
+    lists = [rows[key] for key in map(label_key, ("exposure", "detector")) if key in rows]
+    source, counts = rows["source"], rows["counts"]
+    some = np.flatnonzero(counts[:RANKED_ROWS] > 0)
+    order = some[np.lexsort([codes[some] for codes in lists])]  # by source within each list
+    a, b = order[:-1], order[1:]
+    are_neighbours = source[b] == source[a] + 1
+    for codes in lists:
+        are_neighbours &= codes[a] == codes[b]
+    by_source = np.argsort(a[are_neighbours])
+    a, b = a[are_neighbours][by_source], b[are_neighbours][by_source]
+    gap = np.log(counts[b]) - np.log(counts[a])
+    same_ids = source[a[1:]] == source[a[:-1]]
+    smaller, larger = np.sort(np.abs([gap[1:][same_ids], gap[:-1][same_ids]]), axis=0)
+    return {
+        "rising gaps": int((gap > 0).sum()),
+        "falling gaps": int((gap < 0).sum()),
+        "compared gaps": len(larger),
+        "uneven gaps": int((larger > UNEVEN * smaller).sum()),
+    }
+
+
+def are_ranks(counts: Counter[str]) -> bool:
+    """Whether every list is in order of brightness, although the gaps in it come and go."""
+    is_in_order = not (counts["rising gaps"] and counts["falling gaps"])
+    limit = max(UNEVEN_SHARE * counts["compared gaps"], FEWEST_UNEVEN)
+    return is_in_order and counts["uneven gaps"] > limit
 
 
 def are_constant(counts: Counter[str]) -> bool:

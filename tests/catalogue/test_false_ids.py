@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pytest
-from helpers import refusal, save
+from astropy.table import vstack
+from helpers import refusal, save, stars, summary
 from table_samples import ROLES, SETTINGS, arrow, assert_fits_the_survey, fit, frames, survey
 
 import selfcal_cli
@@ -26,6 +27,38 @@ def test_ids_that_are_unrelated_between_frames_are_refused(exposures):
     files = [save(rows, f"f{n}.csv") for n, rows in enumerate(frames(table))]
     for paths in (files, [save(table, "all.fits")]):
         assert "ids in 'source' do not name sources" in refusal("fit", *paths, settings=SETTINGS)
+
+
+def brightest_of_each_frame():
+    """The 60 brightest of the stars that fall on each frame. Their true ids go by brightness."""
+    table = stars(sky__sources_per_field=150)
+    rates = (table["counts"] / table["time"]).value
+    mean = np.bincount(table["source"], rates) / np.bincount(table["source"]).clip(1)
+    table["source"] = np.argsort(np.argsort(-mean))[table["source"]]
+    table.sort(["exposure", "counts"], reverse=True)
+    return vstack([rows[:60] for rows in table.group_by("exposure").groups])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_ranks_in_lists_of_one_length_are_refused(order):
+    table = brightest_of_each_frame()
+    table["source"] = np.tile(np.arange(1, 61)[::order], len(table) // 60)
+    assert "only rank the rows of each list" in refusal("fit", save(table))
+
+
+def test_true_ids_may_go_by_brightness():
+    table = brightest_of_each_frame()
+    (row,) = summary("fit", save(table), settings=["fit.degree=6"])
+    assert row["sources"] == len(set(table["source"]))
+    assert row["chi2"] == pytest.approx(row["ndof"], rel=0.2)
+
+
+def test_ranks_are_true_ids_where_the_stars_never_change_places():
+    table = survey()[ROLES]
+    mean = np.bincount(table["source"], table["counts"] / table["time"]) / 6
+    factor = 1.3 ** table["source"] * mean[1:].min() / mean[table["source"]]
+    table["counts"], table["error"] = table["counts"] * factor, table["error"] * factor
+    assert_fits_the_survey(save(table))
 
 
 def test_an_error_floor_allows_for_patchy_clouds_but_not_for_unrelated_ids():
