@@ -25,6 +25,8 @@ class FittedFrames:
         self._frames = result.read("frames") if "frames" in result else None
         self._groups = _groups_of_exposures(result)
         self._fitted_roles = result.value("columns") if result.from_table else {}
+        given = result.value("scenario")["table"]["columns"]
+        self._was_mapped = "exposure" in given  # and not guessed
 
     def recognised(
         self, table: RawTable, mapping: ColumnMapping, remarks: Remarks
@@ -45,6 +47,11 @@ class FittedFrames:
         elif source is None:
             name = self._by_name(table, remarks)
         else:
+            if source.get("header") in header.EXPOSURE_IDS and not self._was_mapped:
+                remarks.warnings.append(
+                    f"the table's exposure is known by its {source['header']} alone, which another "
+                    "observation may share; fit again to know the frames by their rows"
+                )
             return mapping
         if name is None and source is None:
             return mapping

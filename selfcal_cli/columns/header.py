@@ -16,7 +16,7 @@ _DETECTORS = (
     *("DET_ID", "CCDCHIP", "CCDNUM", "CCDID", "CCD_ID", "CHIPID", "CHIP_ID", "CHIP", "CCD"),
     *("CCDNAME", "DETID", "DET-ID", "SCA", "SCA_NUM", "EXTNAME", "instrument.detector", "DETECTOR"),
 )
-_EXPOSURE_IDS = ("observation.observation_id", "EXPID", "EXP_ID", "EXP-ID", "exposure_id", "EXPNUM")
+EXPOSURE_IDS = ("observation.observation_id", "EXPID", "EXP_ID", "EXP-ID", "exposure_id", "EXPNUM")
 _STARTS = ("exposure.start_time", "MJD-OBS", "EXPSTART", "DATE-OBS")
 _OBSERVATIONS = ("OBS_ID", "OBSID", "OBS-ID", "VISIT_ID", "RUN", "NIGHT", "DAY_OBS", "DAYOBS")
 _FILTERS = ("FILTER", "BAND", "optical_element", "FILTNAME", "FILTNAM", "BANDPASS", "PASSBAND")
@@ -53,7 +53,7 @@ def detector_keyword(table: RawTable) -> str | None:
 
 def exposure_keyword(table: RawTable) -> str | None:
     """Find the keyword that names the exposure: its id, or else the moment when it started."""
-    if ids := _present(table, _EXPOSURE_IDS):
+    if ids := _present(table, EXPOSURE_IDS):
         return next(iter(ids))
     if table.origin.one_of_several:  # the detectors of one file may start a moment apart
         return None

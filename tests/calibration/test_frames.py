@@ -119,6 +119,26 @@ def test_a_headers_id_serves_another_chip_but_not_another_observation():
     assert np.isnan(applied(paths[-1])[0]).all()
 
 
+@pytest.mark.parametrize("keyword", ["EXPNUM", "MJD-OBS"])
+def test_a_result_without_frames_warns_of_a_headers_id_but_not_of_its_start(keyword):
+    paths = chips(lambda n: {keyword: n if keyword == "EXPNUM" else 61000.5 + n})
+    fit(*paths, settings=[*ZERO_POINTS, "fit.gains=false"])
+    with h5py.File("fit.h5", "r+") as file:
+        del file["frames"]  # as in 2.0.0
+    found, said = applied(paths[4])
+    assert set(found) == {zero_points()[2]}
+    assert ("another observation may share" in said) == (keyword == "EXPNUM")
+
+
+def test_a_headers_id_that_the_user_mapped_needs_no_warning():
+    paths = chips(lambda n: {"EXPNUM": n})
+    mapped = "table.columns.exposure={header: EXPNUM}"
+    fit(*paths, settings=[*ZERO_POINTS, "fit.gains=false", mapped])
+    found, said = applied(paths[4])
+    assert set(found) == {zero_points()[2]}
+    assert "may share" not in said
+
+
 @pytest.mark.parametrize("as_folder", [True, False])
 def test_frames_of_one_name_keep_their_folders(as_folder):
     paths = night("frames/00{}/cat.fits")
