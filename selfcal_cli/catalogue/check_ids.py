@@ -5,13 +5,12 @@ within an exposure. A few such ids are marks for unmatched rows, and their rows 
 many are, the column is at fault.
 """
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import compute
 
 from selfcal_cli.catalogue import check_rates, check_values
 from selfcal_cli.catalogue.chunks import Chunk
@@ -20,7 +19,6 @@ from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
-from selfcal_cli.formats import cells, spelling
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, Rows
 from selfcal_cli.storage.partitions import Partitioned
@@ -33,7 +31,7 @@ CROWDED_SHARE = 0.25  # an id is crowded if so many of its rows repeat it within
 CROWDED_ROWS = 3  # and if those are at least so many
 MANY_SHARE = 0.3  # the column is at fault if so many of its repeated ids are
 # A spreadsheet keeps 15 digits of a number, and shows 6 of one that has 12 or more.
-_ROUNDED = r"-?(\d{15}0{2,}|\d{6}0{6,})"
+_ROUNDED = re.compile(r"-?(\d{15}0{2,}|\d{6}0{6,})")
 MERGED_SHARE = 0.1  # such ids have merged sources if so many pairs of their rows disagree,
 MERGED_PAIRS = 10  # and if those are more than so many
 SHOWN_IDS = 5
@@ -241,8 +239,8 @@ def _examine(part: Partition, far_apart: float | None) -> _Findings:
 
 
 def _look_rounded(ids: Array) -> Bools:
-    found: Bools = ids % 100 == 0 if ids.dtype.kind in "iu" else np.ones(len(ids), bool)
-    found[found] = cells.matching(spelling.spelled(ids[found]), _ROUNDED)
+    found: Bools = ids % 100 == 0 if ids.dtype.kind in "iu" else np.char.endswith(ids, b"00")
+    found[found] = [bool(_ROUNDED.fullmatch(text)) for text in labels.texts(ids[found])]
     return found
 
 
@@ -257,18 +255,14 @@ def _are_scattered(rows: Rows, visits: Ints, far_apart: float | None) -> Bools:
     return 2 * jumps > np.maximum(visits - 1, 0)
 
 
-def _repeats_earlier_row(*columns: Array) -> Bools:
-    """Say which rows have the values of an earlier row in all these columns."""
-    table = pa.table({str(number): column for number, column in enumerate(columns)})
-    keys = [(name, "ascending") for name in table.column_names]
-    order = compute.sort_indices(table, sort_keys=keys).to_numpy()  # it is stable
-    same_as_previous = np.ones(len(order), bool)
-    same_as_previous[:1] = False
-    for column in columns:
-        ordered = column[order]
-        same_as_previous[1:] &= ordered[1:] == ordered[:-1]
-    repeats = np.empty(len(order), bool)
-    repeats[order] = same_as_previous
+def _repeats_earlier_row(first: Array, *others: Array) -> Bools:
+    """Say which rows have the values of an earlier row in all these columns of numbers."""
+    combination = first
+    for column in others or [first]:  # complex numbers sort by their real part, and then the other
+        pairs = combination + 1j * column
+        _, earliest, combination = np.unique(pairs, return_index=True, return_inverse=True)
+    repeats = np.ones(len(first), bool)
+    repeats[earliest] = False
     return repeats
 
 
