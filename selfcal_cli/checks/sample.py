@@ -10,7 +10,7 @@ from selfcal_cli.inference import normal
 from selfcal_cli.inference.floor import Misfit, needed_floor
 from selfcal_cli.inference.jackknife import LEAST_GROUPS
 from selfcal_cli.inference.leave_out import Groups
-from selfcal_cli.inference.matrices import independent, solve_transposed
+from selfcal_cli.inference.matrices import scaled_independent, solve_transposed
 from selfcal_cli.inference.measurable import Levers, lever_sums
 from selfcal_cli.inference.normal import Derivatives, Linearisation, NonLinear
 from selfcal_cli.inference.outcome import Fit
@@ -160,10 +160,7 @@ class Sample:
         matrix = np.subtract(gram, absorbed, out=absorbed)
         self.fit.problem.priors.add_to(matrix)
         scale = np.sqrt(gram.diagonal() + precision + 1e-300)
-        matrix /= scale
-        matrix /= scale[:, None]
-        kept, upper = independent(matrix, DEPENDENT**1.5)
-        upper *= scale[kept]
+        kept, upper = scaled_independent(matrix, scale, DEPENDENT**1.5)
         descent = normal.pulled_back(self.derivatives, self.residuals)
         descent -= self.fit.problem.priors.pull(self.fit.parameters[:size])
         return Equations(kept, upper, solve_transposed(upper, descent[kept]), gram[:dense, :dense])

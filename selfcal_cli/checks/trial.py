@@ -17,7 +17,12 @@ from scipy import linalg, special
 from selfcal_cli.checks.check import FALSE_ALARMS
 from selfcal_cli.checks.sample import DEPENDENT, Sample
 from selfcal_cli.inference.leave_out import Groups, LeftOutEquations, degrees_of_freedom
-from selfcal_cli.inference.matrices import independent, product, solve_transposed, solve_upper
+from selfcal_cli.inference.matrices import (
+    product,
+    scaled_independent,
+    solve_transposed,
+    solve_upper,
+)
 from selfcal_cli.inference.normal import Derivatives, places_of, pulled_back
 from selfcal_cli.model.arrays import Floats
 
@@ -43,15 +48,16 @@ class Trial:
         equations = sample.equations
         self._gram = product(design.j, design.j)
         self._gram_across = np.vstack([product(own.j, design.j) for own in sample.derivatives])
-        absorbed = np.vstack([product(own.b, design.b) for own in sample.derivatives])
-        across = (self._gram_across - absorbed)[equations.kept]
-        self._whitened = solve_transposed(equations.upper, across)
-        self._matrix = self._gram - product(design.b, design.b) - self._whitened.T @ self._whitened
+        across = np.vstack([-product(own.b, design.b) for own in sample.derivatives])
+        across += self._gram_across
+        self._whitened = solve_transposed(equations.upper, across[equations.kept])
+        self._matrix = self._gram - product(design.b, design.b)
+        self._matrix -= self._whitened.T @ self._whitened
         if held is not None:
             self._matrix += HOLDING * self._gram.trace() * held.T @ held
         scale = np.sqrt(self._gram.diagonal() + 1e-300)
-        self.independent, upper = independent(self._matrix / np.outer(scale, scale), DEPENDENT)
-        self._upper = np.triu(upper) * scale[self.independent]
+        self.independent, upper = scaled_independent(self._matrix.copy(), scale, DEPENDENT)
+        self._upper = np.triu(upper)
         descent = design.j.T @ sample.residuals - equations.descent @ self._whitened
         self._descent = solve_transposed(self._upper, descent[self.independent])
         self.gain = float(self._descent @ self._descent)  # D

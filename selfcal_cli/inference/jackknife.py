@@ -298,7 +298,7 @@ def _first_pass(
     ]
     for block, ranges, by_unit in _blocks(data, about, layout, units, count):
         squares = [own.j**2 for own in ranges]
-        diagonal = np.concatenate([own.sum(axis=0) for own in squares])
+        diagonal = np.concatenate([own.T @ np.ones(own.shape[0]) for own in squares])
         for sums, groups in zip(found, by_unit, strict=True):
             sums.all_information += diagonal
             groups.add_gradients(sums.gradients, ranges, residuals[block.rows])

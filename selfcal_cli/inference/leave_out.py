@@ -21,7 +21,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal_cli.inference.matrices import Matrix, add_product
+from selfcal_cli.inference.matrices import Matrix, add_product, rows_between
 from selfcal_cli.inference.normal import Derivatives, places_of
 from selfcal_cli.model.arrays import Floats, Ints
 
@@ -52,9 +52,8 @@ class Groups:
         """Add each row of the matrix, times its value, to its group's column of `total`."""
         values = values * self._is_dealt
         if isinstance(matrix, np.ndarray):
-            table = np.zeros((len(values), self.count))
-            table[np.arange(len(values)), self._group] = values
-            total += matrix.T @ table
+            table = rows_between(np.arange(len(values) + 1), self._group, values, self.count)
+            total += (table.T @ matrix).T
         else:
             entries = np.diff(matrix.indptr)
             cells = matrix.indices * np.int64(self.count) + self._group.repeat(entries)

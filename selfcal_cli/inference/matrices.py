@@ -82,6 +82,15 @@ def independent(matrix: Floats, tolerance: float) -> tuple[Ints, Floats]:
     return order[:rank] - 1, np.asfortranarray(upper[:rank, :rank])
 
 
+def scaled_independent(matrix: Floats, scale: Floats, tolerance: float) -> tuple[Ints, Floats]:
+    """As `independent`, with a tolerance that is a share of each parameter's squared `scale`."""
+    matrix /= scale
+    matrix /= scale[:, None]
+    kept, upper = independent(matrix, tolerance)
+    upper *= scale[kept]
+    return kept, upper
+
+
 def solve_transposed(upper: Floats, values: Floats) -> Floats:
     """U^-T values."""
     if not len(upper):

@@ -120,13 +120,13 @@ def jacobian(terms: Sequence[tuple[TermColumns, int, Floats]], *, sparse: bool) 
         values = np.vstack([own.scaled(slope) for own, _, slope in terms])
         bounds = np.arange(rows + 1) * len(values)
         return rows_between(bounds, indices.T.ravel(), values.T.ravel(), starts[-1])
-    transposed = np.zeros((starts[-1], rows))
+    j = np.zeros((rows, starts[-1]))
     for start, (own, size, slope) in zip(starts, terms, strict=False):
         if own.first is None and own.values is not None:
-            np.multiply(own.values, slope, out=transposed[start : start + size])
+            np.multiply(own.values.T, slope[:, None], out=j[:, start : start + size])
         else:
-            transposed[start + own.indices(), np.arange(rows)] = own.scaled(slope)
-    return np.ascontiguousarray(transposed.T)  # or each sparse product would copy it
+            j[np.arange(rows), start + own.indices()] = own.scaled(slope)
+    return j
 
 
 def term_derivative(
