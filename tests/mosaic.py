@@ -117,6 +117,21 @@ SHARED_NOISE = {
 }
 
 
+def ensemble(seed, stars=20, exposures=200, zero_points=0.05, sky=0):
+    """Photometry without positions, with the true logarithms of the zero points and the rows' true
+    magnitudes. Each star has its own `sky` error.
+    """
+    rng = np.random.default_rng(seed)
+    source, exposure = np.nonzero(rng.random((stars, exposures)) < 0.8)
+    true = rng.normal(0, zero_points, exposures)
+    time = np.where(exposure % 2, 1, 0.3)
+    rates = 10 ** rng.uniform(4, 5.6, stars)[source]
+    counts = rates * np.exp(true)[exposure] * time
+    table = Table({"source": source, "exposure": exposure, "time": time, "variance": counts})
+    table["counts"] = rng.normal(counts, counts**0.5) + rng.normal(0, sky, stars)[source]
+    return table, true, 25 - 2.5 * np.log10(rates)
+
+
 def failed(result):
     return {check["name"]: check for check in result.checks if not check["passed"]}
 

@@ -1,5 +1,8 @@
 """Whether the formal errors hold: they do not if rows share their noise."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from selfcal_cli.checks.check import ERROR_BARS, Check
@@ -18,17 +21,35 @@ FEW_GROUPS = 10
 TRIED_COLUMNS = 1_000  # of the models that might mend it
 
 
+class _Ratio(NamedTuple):
+    by: str
+    of: str  # blank for the response
+    ratio: float
+    p_value: float
+
+
+def _ratios(unit: UnitErrors) -> Iterator[_Ratio]:
+    """The references have a check of their own."""
+    if np.isfinite(unit.p_value):
+        yield _Ratio(unit.by, "", unit.ratio, unit.p_value)
+    for term, excess in unit.terms.items():
+        if not term.on_references:
+            yield _Ratio(unit.by, f" of the term {term.name}", excess.ratio, excess.p_value)
+
+
 def error_bars(result: Fit, sample: Sample | None) -> Check | None:
     """None if the jackknife has nothing to go by."""
-    units = [unit for unit in result.unit_errors if np.isfinite(unit.p_value)]
-    if not units:
+    ratios = [each for unit in result.unit_errors for each in _ratios(unit)]
+    if not ratios:
         return None
-    p_value = min(min(unit.p_value for unit in units) * len(units), 1.0)
-    bound = FALSE_ALARMS / len(units)
-    high = [unit for unit in units if unit.ratio > WELL_ABOVE and unit.p_value < bound]
-    worst = max(high or units, key=lambda unit: unit.ratio)
-    size = result.formal_response_error * worst.ratio
-    found = f"by {worst.by}, the jackknife's error is {worst.ratio:.2g} times the formal one"
+    p_value = min(min(each.p_value for each in ratios) * len(ratios), 1.0)
+    bound = FALSE_ALARMS / len(ratios)
+    high = [each for each in ratios if each.ratio > WELL_ABOVE and each.p_value < bound]
+    worst = max(high or ratios, key=lambda each: (not each.of, each.ratio))
+    size = result.formal_response_error * (1 if worst.of else worst.ratio)
+    found = (
+        f"by {worst.by}, the jackknife's error{worst.of} is {worst.ratio:.2g} times the formal one"
+    )
     if result.options.jackknife:
         return Check(ERROR_BARS, True, np.nan, size, advice=f"{found}, and is what is reported")
     if not high:

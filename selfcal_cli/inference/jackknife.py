@@ -2,35 +2,39 @@
 
 With s_g the step to the solution without group g of G, the jackknife's covariance is
 J = (G - 1) / G sum (s_g - mean)(s_g - mean)'. If it gives the response R^2 times the variance that
-independent rows would, the share 1 - 1 / R^2 of J is added to the formal covariance.
+independent rows would, the share 1 - 1 / R^2 of J is added to the formal covariance. The zero
+points, the references' scale, and each curve or offset have an R of their own.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
 from selfcal_cli.inference.covariance import System
-from selfcal_cli.inference.layout import Layout
-from selfcal_cli.inference.leave_out import (
-    NOTHING_LEFT,
-    Groups,
-    LeftOutEquations,
-    degrees_of_freedom,
-)
-from selfcal_cli.inference.normal import Derivatives, Linearisation, derivatives
-from selfcal_cli.inference.problem import Point, Prediction, Problem
+from selfcal_cli.inference.jackknife_passes import GroupSums, first_pass, products
+from selfcal_cli.inference.leave_out import NOTHING_LEFT, LeftOutEquations, degrees_of_freedom
+from selfcal_cli.inference.matrices import scaled_independent, solve_transposed, solve_upper
+from selfcal_cli.inference.problem import Point, Problem
 from selfcal_cli.inference.solvers import Curvature
-from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Bools, Floats
-from selfcal_cli.model.observations import Block, Observations
-from selfcal_cli.model.units import ROW_UNIT, dealt
+from selfcal_cli.model.terms import Term
+from selfcal_cli.model.units import ROW_UNIT
 
 LEAST_GROUPS = 4
 TOLERANCE = 1e-4  # of the steps' squared size
 PROBES = 64  # random vectors, which stand for more priors than that
 FREEING_PASSES, FREEING_LEVERAGE = 10, 0.97
+
+
+class Excess(NamedTuple):
+    """How far some parameters scatter between the groups, beyond their formal errors."""
+
+    weight: float  # the share of J that is added
+    ratio: float  # their error with that share, over the formal one
+    p_value: float  # of so large a scatter, if the rows were independent
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,7 @@ class UnitErrors:
     draws: Floats | None = None  # [parameters, groups]: D D' is to be added to the covariance
     rate_scatter: float = 0.0  # the fractional scatter of the rows that the rates' errors lack
     steps: Floats | None = None  # [parameters, all groups]: to the solution without each
+    terms: dict[Term, Excess] = field(default_factory=dict)  # those beside the response
     unsolved: Floats | None = None  # h, if the zero points' steps still lack their Z^-1 h
 
     def whole_steps(self, system: System) -> Floats:
@@ -71,32 +76,6 @@ def jackknife(
     return found
 
 
-@dataclass(eq=False)
-class _Sums:
-    """What the first pass adds up for one kind of unit."""
-
-    gradients: Floats  # [parameters, groups]
-    information: Floats  # [parameters, groups]: of J'J's diagonal
-    all_information: Floats  # that whole diagonal
-    lost: Floats  # by each group, of the information `whole`
-    whole: float = 0.0
-    rate_excess: float = 0.0
-    rate_excess_at_unit: float = 0.0
-
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(*(own + vars(other)[name] for name, own in vars(self).items()))
-
-    @property
-    def leverage(self) -> Floats:
-        return np.asarray(self.lost / max(self.whole, 1e-300))
-
-    @property
-    def emptied(self) -> Bools:
-        """[parameters, groups]: where a group has all of a parameter's rows."""
-        whole = self.all_information[:, None]
-        return np.asarray((whole > 0) & (self.information > (1 - NOTHING_LEFT) * whole))
-
-
 class _Jackknife:
     """Arrays over the groups have the kinds of unit side by side, as their columns."""
 
@@ -113,7 +92,7 @@ class _Jackknife:
         self._system, self._layout = curvature.system, problem.layout
         self._arguments = (point.weighting, curvature.point.predictions, self._layout, units)
         count = problem.options.jackknife_groups
-        shares = problem.parts.map(_first_pass, *self._arguments, count, point.predictions)
+        shares = problem.parts.map(first_pass, *self._arguments, count, point.predictions)
         self._sums = next(shares)
         for share in shares:
             self._sums = [own + more for own, more in zip(self._sums, share, strict=True)]
@@ -131,8 +110,7 @@ class _Jackknife:
             frees, steps = leverage > FREEING_LEVERAGE, first_steps / left
         else:
             frees = self._frees_a_mode(np.asarray(emptied.any(axis=1)))
-            equations = LeftOutEquations(self._solve_whole, self._products)
-            steps = equations.solve(target * ~frees, TOLERANCE)
+            steps = self._exact_steps(target, ~emptied & ~frees)
         by_unit = (np.split(a, len(self._units), axis=-1) for a in (first_steps, steps, frees))
         found = list(map(self._of_unit, self._units, self._sums, *by_unit))
         if not postpones:
@@ -140,16 +118,25 @@ class _Jackknife:
         unsolved = np.split(target[self._layout.dense :] * ~frees / left, len(found), axis=-1)
         return [replace(unit, unsolved=own) for unit, own in zip(found, unsolved, strict=True)]
 
+    def _exact_steps(self, target: Floats, moves: Bools) -> Floats:
+        """They start from the exact minimum, which the solver has stopped a little short of.
+
+        From anywhere else, equations that leave the zero points' level free have no solution.
+        """
+        descent = self._sums[0].all_gradient - self._system.priors.pull(self._parameters)
+        rest = self._solve_whole(descent[:, None]).repeat(target.shape[1], axis=1)
+        equations = LeftOutEquations(self._solve_whole, self._products)
+        return equations.solve((target + self._products(rest)) * moves, TOLERANCE)
+
     def _solve_whole(self, target: Floats) -> Floats:
         return self._system.solve(self._curvature.inverse, target)
 
     def _products(self, steps: Floats) -> Floats:
-        return np.asarray(sum(self._problem.parts.map(_products, *self._arguments, steps)))
+        return np.asarray(sum(self._problem.parts.map(products, *self._arguments, steps)))
 
-    def _scalar_products(self, first: Floats, second: Floats, ignored: Bools) -> Floats:
-        """Means over the rows of one step's change of the response times another's."""
+    def _scalar_products(self, first: Floats, second: Floats, counted: Bools) -> Floats:
+        """Means over the rows of one step's change of the model times another's."""
         normal, dense = self._system.normal, self._layout.dense
-        counted = self._layout.in_response & ~ignored[:dense]
         first, second = first[:dense] * counted[:, None], second[:dense] * counted[:, None]
         level = self._system.common_level()
         products = first.T @ (normal.gram @ second) / normal.weight
@@ -164,62 +151,118 @@ class _Jackknife:
         push = np.zeros((self._layout.size, columns))
         signs = np.random.default_rng(0).choice([-1, 1], (self._layout.dense, 1))
         push[: len(signs)] = np.sqrt(self._system.normal.gram.diagonal())[:, None] * signs
-        modes = self._solve_whole(push)
-        first = size = self._scalar_products(modes, modes, ignored).diagonal()
+        modes, counted = self._solve_whole(push), self._layout.in_response & ~ignored[: len(signs)]
+        first = size = self._scalar_products(modes, modes, counted).diagonal()
         for _ in range(FREEING_PASSES):
             modes = self._solve_whole(self._products(modes))
-            size, last = self._scalar_products(modes, modes, ignored).diagonal(), size
+            size, last = self._scalar_products(modes, modes, counted).diagonal(), size
             survives = size > 1e-4 * first
             if not survives.any():
                 break
         return np.asarray(survives & (size > FREEING_LEVERAGE**2 * last))
 
     def _of_unit(
-        self, unit: str, sums: _Sums, first_steps: Floats, steps: Floats, frees: Bools
+        self, unit: str, sums: GroupSums, first_steps: Floats, steps: Floats, frees: Bools
     ) -> UnitErrors:
         has_rows = sums.leverage > NOTHING_LEFT
         used, emptied = has_rows & ~frees, sums.emptied
         count, freeing = int(used.sum()), int((has_rows & frees).sum())
         if count < LEAST_GROUPS:
-            return UnitErrors(unit, count + freeing)
+            return UnitErrors(unit, count, freeing)
         steps = self._without_emptied(steps, emptied) * used
-        draws = steps[:, used] - steps[:, used].mean(axis=1, keepdims=True)
-        draws *= np.sqrt((count - 1) / count)
+        first, exact = (self._levelled(each[:, used]) for each in (first_steps, steps))
+        draws = (exact - exact.mean(axis=1, keepdims=True)) * np.sqrt((count - 1) / count)
+        ignored, layout = np.asarray(emptied.any(axis=1)), self._layout
+        inflation = float(sums.leverage[used].sum()) * self._zero_point_inflation(ignored)
 
+        excess_of = partial(self._excess, first, exact, draws, ignored, inflation)
+        response, terms = excess_of(layout.in_response), {}
+        for term in layout.dense_terms:
+            is_own = np.zeros(layout.dense, bool)
+            is_own[layout.place(term)] = True
+            if not layout.in_response[is_own].all() and (own := excess_of(is_own)):
+                terms[term] = own
+        weight = response.weight if response else 0.0
+        weighted = self._weighted(draws[: layout.dense], weight, terms)
+        if self._system.elimination:
+            of_zero_points = np.zeros(draws[layout.dense :].shape)
+            if self._problem.options.jackknife or not response:
+                of_zero_points, own = self._zero_point_draws(draws, weighted, inflation)
+                response = response or own  # without one, the zero points tell the ratio
+            weighted = np.vstack([weighted, of_zero_points])
+        ratio, p_value = (response.ratio, response.p_value) if response else (1.0, np.nan)
+        scatter = np.sqrt(max(sums.rate_excess, 0) / max(sums.rate_excess_at_unit, 1e-300))
+        # A coefficient without rows goes back to its prior's mean.
+        steps[: layout.dense] -= (emptied * self._parameters[:, None])[: layout.dense]
+        return UnitErrors(unit, count, freeing, ratio, p_value, weighted, scatter, steps, terms)
+
+    def _excess(
+        self,
+        first_steps: Floats,
+        steps: Floats,
+        draws: Floats,
+        ignored: Bools,
+        inflation: float,
+        judged: Bools,
+    ) -> Excess | None:
+        """Of the `judged` dense parameters together, or None if they have no error."""
+        counted = judged & ~ignored[: self._layout.dense]
+        formal, of_priors = self._formal_variance(counted, ignored)
+        if not formal:
+            return None
         # J overstates the variance where groups have much leverage. The product of a step with
         # its first order does not, and so judges how much of J independent rows explain.
-        ignored = np.asarray(emptied.any(axis=1))
-        unbiased = self._scalar_products(first_steps[:, used], steps[:, used], ignored)
-        formal, of_priors = self._formal_variance(ignored)
-        inflation = float(sums.leverage[used].sum()) * self._zero_point_inflation(ignored)
-        excess = float(unbiased.trace()) / max(inflation * (formal - of_priors), 1e-300)
-        weight = max(1 - 1 / excess, 0) if excess > 0 else 0.0
-        added = weight * float(self._scalar_products(draws, draws, ignored).trace())
-        ratio = np.sqrt(1 + added / formal) if formal else 1.0
+        unbiased = self._scalar_products(first_steps, steps, counted)
+        excess = max(float(unbiased.trace()) / (inflation * (formal - of_priors)), 0.0)
+        weight = 1 - 1 / max(excess, 1)
+        added = weight * float(self._scalar_products(draws, draws, counted).trace())
         freedom = degrees_of_freedom(unbiased)[1]
-        p_value = float(chdtrc(freedom, freedom * max(excess, 0))) if formal else np.nan
+        return Excess(weight, (1 + added / formal) ** 0.5, float(chdtrc(freedom, freedom * excess)))
 
-        weighted = np.sqrt(weight) * draws
-        elimination, dense = self._system.elimination, self._layout.dense
-        if elimination and (self._problem.options.jackknife or not formal):
-            own, own_ratio = self._own_zero_point_draws(draws)
-            own_weight = max(1 - inflation / own_ratio, 0)
-            weighted[dense:] = np.sqrt(own_weight) * own - elimination.following @ weighted[:dense]
-            if not formal:  # there is no response, so the zero points tell the ratio
-                ratio = np.sqrt(1 + own_weight * own_ratio)
-                p_value = float(chdtrc(count - 1, (count - 1) * own_ratio / inflation))
-        scatter = np.sqrt(max(sums.rate_excess, 0) / max(sums.rate_excess_at_unit, 1e-300))
-        steps[:dense] -= (
-            emptied[:dense] * self._parameters[:dense, None]
-        )  # back to the prior's mean
-        return UnitErrors(unit, count, freeing, float(ratio), p_value, weighted, scatter, steps)
+    def _weighted(self, draws: Floats, weight: float, terms: dict[Term, Excess]) -> Floats:
+        """The dense parameters' draws under the response's weight, or a term's own.
+
+        What a term gains or loses by that, the others follow as the formal covariance says.
+        """
+        weighted, roots = np.sqrt(weight) * draws, np.zeros(len(draws))
+        for term, excess in terms.items():
+            roots[self._layout.place(term)] = np.sqrt(excess.weight) - np.sqrt(weight)
+        covariance, own = self._curvature.covariance, self._layout.indices(list(terms))
+        scale = np.sqrt(np.abs(covariance.diagonal()[own]) + 1e-300)
+        kept, upper = scaled_independent(covariance[np.ix_(own, own)], scale, NOTHING_LEFT)
+        change = (roots[:, None] * draws)[own[kept]]
+        followed = covariance[:, own[kept]] @ solve_upper(upper, solve_transposed(upper, change))
+        return np.asarray(weighted + followed)
 
     def _without_emptied(self, steps: Floats, emptied: Bools) -> Floats:
-        """A coefficient without rows stays, and a zero point without rows follows the response."""
+        """A coefficient without rows stays. A zero point follows the response and the others."""
         dense, elimination = self._layout.dense, self._system.elimination
         steps = steps * ~emptied
         if elimination:
-            steps[dense:] -= (elimination.following @ steps[:dense]) * emptied[dense:]
+            following, groups = elimination.following @ steps[:dense], self._problem.groups
+            own, has_rows = (steps[dense:] + following)[groups], ~emptied[dense:][groups]
+            common = (own * has_rows).sum(axis=0) / np.maximum(has_rows.sum(axis=0), 1)
+            steps[dense:] += (common - following) * emptied[dense:]
+        return steps
+
+    def _levelled(self, steps: Floats) -> Floats:
+        """Without the zero points' common level, which the rates absorb and no row can tell.
+
+        As in the fit, either one of them is held or a prior holds their mean. The references'
+        scale is relative to the rates, and so moves with that level.
+        """
+        elimination, options = self._system.elimination, self._problem.options
+        if not elimination:
+            return steps
+        groups = self._layout.dense + self._problem.groups
+        is_held = elimination.free[self._problem.groups] == 0
+        common, steps = (
+            steps[groups[is_held] if is_held.any() else groups].mean(axis=0),
+            steps.copy(),
+        )
+        steps[groups] -= common
+        if options.references:
+            steps[self._layout.place(options.references).start] -= common
         return steps
 
     def _zero_point_inflation(self, emptied: Bools) -> float:
@@ -230,10 +273,9 @@ class _Jackknife:
         split = int((~emptied[self._layout.dense :] & (elimination.free > 0)).sum())
         return self._repeats / max(self._repeats - split, 1)
 
-    def _formal_variance(self, ignored: Bools) -> tuple[float, float]:
-        """The response's, and the part C L C of it that comes from priors: no rows sample that."""
+    def _formal_variance(self, counted: Bools, ignored: Bools) -> tuple[float, float]:
+        """Of the `counted` parameters; and its part C L C, which priors set and no rows sample."""
         system, dense, covariance = self._system, self._layout.dense, self._curvature.covariance
-        counted = self._layout.in_response & ~ignored[:dense]
         level = system.common_level() * counted
         by_parameter = np.einsum("ij,ij,j->i", covariance, system.normal.gram, counted)
         formal = by_parameter @ counted / system.normal.weight - level @ covariance @ level
@@ -247,82 +289,24 @@ class _Jackknife:
         else:
             probes[with_prior] = np.eye(len(with_prior))
         moved = covariance @ system.reduced(system.priors.root_times(probes))
-        of_priors = float(self._scalar_products(moved, moved, ignored).trace())
+        of_priors = float(self._scalar_products(moved, moved, counted).trace())
         return max(float(formal), 0.0), min(of_priors, 0.95 * float(formal))
 
-    def _own_zero_point_draws(self, draws: Floats) -> tuple[Floats, float]:
-        """Less what follows from the response; and their median variance over the formal one."""
-        elimination, dense, groups = (
-            self._system.elimination,
-            self._layout.dense,
-            self._problem.groups,
-        )
+    def _zero_point_draws(
+        self, draws: Floats, weighted: Floats, inflation: float
+    ) -> tuple[Floats, Excess]:
+        """They follow the `weighted` draws of the dense parameters. The rest has its own weight."""
+        elimination, groups = self._system.elimination, self._problem.groups
         assert elimination
-        own = draws[dense:] + elimination.following @ draws[:dense]
-        centred = own[groups] - own[groups].mean(axis=0)
-        formal = elimination.variances(np.bincount(groups, minlength=len(own)) / len(groups))
-        ratios = (centred**2).sum(axis=1) / np.maximum(formal[groups], 1e-300)
-        if not self._problem.options.references:  # the rates absorb the common level
-            own[groups] = centred
-        return own, max(float(np.median(ratios)), 1e-300)
-
-
-def _blocks(
-    data: Observations, about: Linearisation, layout: Layout, units: tuple[str, ...], count: int
-) -> Iterator[tuple[Block, list[Derivatives], list[Groups]]]:
-    """Each block with its derivatives, and its groups by each kind of unit."""
-    dealings = [dealt(data, unit, count) for unit in units]
-    for block in data.blocks:
-        dense, zero_points = derivatives(block, layout, about)
-        direction = about.direction[block.rows]
-        groups = [Groups(own[block.rows], count, direction, block.visits) for own in dealings]
-        yield block, [*dense, zero_points] if zero_points else dense, groups
-
-
-def _first_pass(
-    data: Observations,
-    weighting: Weighting,
-    at_curvature: Prediction,
-    layout: Layout,
-    units: tuple[str, ...],
-    count: int,
-    prediction: Prediction,
-) -> list[_Sums]:
-    about = at_curvature.linearised(data, weighting)
-    residuals = prediction.residuals(data, weighting)
-    model = about.model * data.observed()
-    shape = (layout.size, count)
-    found = [
-        _Sums(np.zeros(shape), np.zeros(shape), np.zeros(layout.size), np.zeros(count))
-        for _ in units
-    ]
-    for block, ranges, by_unit in _blocks(data, about, layout, units, count):
-        squares = [own.j**2 for own in ranges]
-        diagonal = np.concatenate([own.T @ np.ones(own.shape[0]) for own in squares])
-        for sums, groups in zip(found, by_unit, strict=True):
-            sums.all_information += diagonal
-            groups.add_gradients(sums.gradients, ranges, residuals[block.rows])
-            groups.add_information(sums.information, squares)
-            lost, whole = groups.shares(model[block.rows])
-            excess, at_unit = groups.rate_scatter(model[block.rows], residuals[block.rows])
-            sums.lost, sums.whole = sums.lost + lost, sums.whole + whole
-            sums.rate_excess += excess
-            sums.rate_excess_at_unit += at_unit
-    return found
-
-
-def _products(
-    data: Observations,
-    weighting: Weighting,
-    at_curvature: Prediction,
-    layout: Layout,
-    units: tuple[str, ...],
-    steps: Floats,
-) -> Floats:
-    about, count = at_curvature.linearised(data, weighting), steps.shape[1] // len(units)
-    own_steps = [np.ascontiguousarray(own) for own in np.split(steps, len(units), axis=1)]
-    totals = [np.zeros(own.shape) for own in own_steps]
-    for _, ranges, by_unit in _blocks(data, about, layout, units, count):
-        for groups, total, own in zip(by_unit, totals, own_steps, strict=True):
-            groups.add_products(total, ranges, own)
-    return np.hstack(totals)
+        dense, count = self._layout.dense, draws.shape[1]
+        own = (draws[dense:] + elimination.following @ draws[:dense])[groups]
+        centring = np.bincount(groups, minlength=len(elimination.free)) / len(groups)
+        formal = np.maximum(elimination.variances(centring)[groups], 1e-300)
+        variance = float(np.median(((own - own.mean(axis=0)) ** 2).sum(axis=1) / formal))
+        weight = 1 - inflation / max(variance, inflation)
+        found = -elimination.following @ weighted
+        found[groups] += np.sqrt(weight) * own
+        if self._problem.options.zero_point_prior:
+            found[groups] -= found[groups].mean(axis=0)
+        p_value = float(chdtrc(count - 1, (count - 1) * variance / inflation))
+        return found, Excess(weight, (1 + weight * variance) ** 0.5, p_value)

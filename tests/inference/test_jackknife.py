@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table, vstack
 from helpers import cell, refusal, run, save, scenario, stars, summary
-from mosaic import SHARED_NOISE, Mosaic, clouds, failed, pixel_flat
+from mosaic import SHARED_NOISE, Mosaic, clouds, ensemble, failed, pixel_flat
 from numpy.testing import assert_allclose
 
 import selfcal_cli
@@ -202,3 +202,31 @@ def test_a_large_tables_check_postpones_the_zero_points_steps_and_loses_nothing(
     steps = unit.whole_steps(result.minimum.curvature.system)[-40:]
     assert np.linalg.norm(steps - exact) < 0.2 * np.linalg.norm(exact)
     assert np.linalg.norm(unit.steps[-40:] - exact) > 0.4 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("prior", [None, 0.05])
+def test_the_zero_points_common_level_is_no_shared_noise(prior):
+    keys = {"degree": 0, "zero_points": "exposure", "zero_point_prior": prior}
+    for seed in range(8):
+        table = ensemble(seed)[0]
+        formal = selfcal_cli.fit(table, scenario(fit=keys))
+        result = selfcal_cli.fit(table, scenario(fit=keys | {"errors": "jackknife"}))
+        assert "error bars" not in failed(formal)
+        assert_allclose(result.zero_points["error"], formal.zero_points["error"], rtol=0.3)
+        assert_allclose(result.rates["error"], formal.rates["error"], rtol=0.5)
+
+
+def test_an_offset_has_its_own_excess_and_the_check_names_it():
+    sky = {"sky": {"adds": "counts", "prior": None}}
+    keys = {"degree": 0, "zero_points": "exposure", "error_floor": "auto", "terms": sky}
+    found = []
+    for seed in range(30):
+        table = ensemble(seed, stars=150, exposures=40, sky=200)[0]
+        settings = [f"fit={keys}", "fit.terms.sky.prior=null", "fit.errors=jackknife"]
+        run("fit", save(table), "-o", "fit.h5", "--force", settings=[*settings, "fit.checks=false"])
+        result = selfcal_cli.read_result("fit.h5")
+        found.append([result["term_coefficients"].item(), result["term_errors"].item()])
+    real, claimed = np.sqrt(np.mean(np.square(found), axis=0))
+    assert 0.7 < real / claimed < 1.3
+    advice = failed(selfcal_cli.fit(table, scenario(fit=keys)))["error bars"]["advice"]
+    assert advice.startswith("by source, the jackknife's error of the term sky is")
