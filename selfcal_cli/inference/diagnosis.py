@@ -169,7 +169,12 @@ def _weakest(result: Fit, movement: Movement) -> str:
             f"the dithers cannot hold the terms {listing(term.name for term in options.terms)}; "
             "give them a smaller prior, a lower degree or fewer cells"
         )
-    if options.zero_points and fit(data, replace(options, zero_points=False)).status == "ok":
+    has_surface = options.basis.degree > 0
+    if (
+        has_surface
+        and options.zero_points
+        and fit(data, replace(options, zero_points=False)).status == "ok"
+    ):
         what = "a linear gradient" if _is_gradient(result.problem) else "a smooth pattern"
         prior = "a smaller " if options.zero_point_prior else ""
         return (
@@ -184,6 +189,11 @@ def _weakest(result: Fit, movement: Movement) -> str:
             f"the gains are nearly free, and detector {least} is the least "
             "linked; add dithers that carry sources across the detectors, lower fit.degree, name a "
             "well-linked focal_plane.reference, or set fit.gains: false"
+        )
+    if not has_surface:
+        return (
+            "the zero points or gains are nearly free: the sources that link them are too few or "
+            "too noisy; set fit.zero_point_prior or fit.gains: false, or leave out the poorest rows"
         )
     return (
         f"modes of the degree-{options.basis.degree} surface are free: the sources are too few "

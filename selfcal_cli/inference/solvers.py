@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from selfcal_cli.inference import overlap
 from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR, Inverse, System
 from selfcal_cli.inference.factors import UnconstrainedError
@@ -13,6 +15,7 @@ MAX_DRIFT = 1e-3  # of the model, rms, before the normal matrix is built anew
 ROUGH_GAIN, ROUGH_SHARE = 1.0, 1e-5  # what a rough minimum may leave of chi2, or of its value
 ROUGH_RATE = 0.4  # a step that leaves more than this share of the gain needs a new normal matrix
 HALVINGS = 30
+LEAP = 1.0  # of a zero point's logarithm: beyond it, a step grows only as its own logarithm
 MOST_REUSES = 15  # of one normal matrix
 ROUNDING = 1e-12  # of chi2: no tolerance can be finer
 OUT_OF_REACH = 0.1  # of chi2: what may be left where no step lowers it
@@ -96,13 +99,25 @@ class Search:
         self.iterations += 1
         problem, point = self.problem, self.point
         for _ in range(HALVINGS):
-            trial = problem.at(point.parameters + step)
+            trial = problem.at(point.parameters + self._without_leaps(step))
             if trial.chi2 <= point.chi2:
                 self.point = self._shortened(trial) if problem.priors.share_polynomials else trial
                 return
             if step @ point.descent < problem.options.tolerance:  # only rounding is left to gain
                 return
             step = step / 2
+
+    def _without_leaps(self, step: Floats) -> Floats:
+        """A zero point is a logarithm. For an exposure that is 30 times too faint in the model, a
+        linear step asks for 29, and so would overshoot beyond recovery.
+        """
+        own = self.problem.layout.dense + self.problem.groups
+        if not len(own) or np.ptp(step[own]) <= LEAP:
+            return step
+        apart, step = step[own] - np.median(step[own]), step.copy()
+        excess = np.maximum(np.abs(apart) - LEAP, 0)
+        step[own] -= np.sign(apart) * (excess - np.log1p(excess / (1 + LEAP)))
+        return step
 
     def _shortened(self, trial: Point) -> Point:
         """Where a step has overshot, as it does in a curved valley, the parabola's minimum."""

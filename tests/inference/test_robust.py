@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.table import Table, vstack
 from helpers import run, save, scenario, stars, summary
+from mosaic import ensemble
 
 import selfcal_cli
 
@@ -204,3 +205,12 @@ def test_a_response_below_zero_gets_a_warning():
     table = stars(truth__response="flat", sky__sources_per_field=60)
     table["counts"] *= 1 + 1.2 * table["x"]
     assert "not positive" in run("fit", save(table), settings=["fit.degree=1"]).stderr
+
+
+@pytest.mark.parametrize("keys", [{}, {"clip": 4}, {"zero_point_prior": 1.5}], ids=str)
+def test_zero_points_may_differ_by_large_factors(keys):
+    keys = {"degree": 0, "zero_points": "exposure", "checks": False} | keys
+    for seed in range(6):
+        table, true, _ = ensemble(seed, stars=100, exposures=24, zero_points=1.5)
+        result = selfcal_cli.fit(table, scenario(fit=keys))
+        assert np.std(np.log(result.zero_points["zero_point"]) - true) < 0.002
