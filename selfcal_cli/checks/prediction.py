@@ -60,7 +60,10 @@ def prediction_gain(before: Sequence[Fit], after: Sequence[Fit]) -> Gain | None:
 
 
 def _unseen(fits: Sequence[Fit]) -> Rows | None:
-    """The sampled rows. `signal` has the counts, less what the model changes without the row."""
+    """The sampled rows. `signal` has the counts, less what the model changes without the row.
+
+    References are among them, since only they can tell an error that the rates absorb.
+    """
     parts, sources = [], 0
     for result in fits:
         usable = [unit for unit in result.unit_errors if unit.steps is not None]
@@ -74,7 +77,7 @@ def _unseen(fits: Sequence[Fit]) -> Rows | None:
         change = Groups(group, count, sample.direction, data.visits).model_change(ranges, steps)
         source = sources + data.source
         rows = {
-            "row": data.columns[ROW],
+            "row": np.where(sample.observed, data.columns[ROW], -1 - data.columns[ROW]),
             "source": source,
             "unit": source if unit.by == SOURCE else group,
             "counts": data.columns[MEASURED],
@@ -82,6 +85,6 @@ def _unseen(fits: Sequence[Fit]) -> Rows | None:
             "throughput": sample.throughput,
             "variance": sample.variance,
         }
-        parts.append(taken(rows, sample.observed))
+        parts.append(rows)
         sources += len(sample.with_clipped.visits)
     return stacked_rows(parts)

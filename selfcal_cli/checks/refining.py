@@ -1,5 +1,6 @@
 """Following the remedies until the checks pass."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
@@ -88,6 +89,8 @@ def _mends(failure: Check, before: Attempt, after: Attempt) -> bool:
     if len(left) < len(failed(before, failure.name)):
         return True
     # What is left may be as large, if it is of another kind: the other end in brightness, say.
+    # Under a new floor it is measured with other weights, and its size tells nothing.
     other = [check.remedy and not check.remedy.keys() & failure.remedy.keys() for check in left]
-    bounds = [failure.size * (1 if is_other else HELPS) for is_other in other]
+    as_large = math.inf if "fit.error_floor" in failure.remedy else failure.size
+    bounds = [as_large if is_other else HELPS * failure.size for is_other in other]
     return all(check.size < bound for check, bound in zip(left, bounds, strict=True))

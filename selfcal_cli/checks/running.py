@@ -154,8 +154,9 @@ def _remedy(candidate: Candidate, form: Form, trial: Trial) -> Remedy:
     if not candidate.adds_modes:
         return form.remedy
     size = trial.score.size
-    if "fit.zero_points" in form.remedy:  # free, they may leave a gradient free
-        free = trial.amplification(None, in_response=False) <= amplification.MOST
+    if "fit.zero_points" in form.remedy:  # free, they may leave a gradient or a level free
+        are_linked = len(trial.independent) >= form.size - 1
+        free = are_linked and trial.amplification(None, in_response=False) <= amplification.MOST
         return form.remedy | ({} if free else {"fit.zero_point_prior": float(f"{size:.1g}")})
     if not candidate.in_response:  # it can only spoil the flat through the modes that follow it
         growth = trial.amplification(None, in_response=False, all_columns=False)
