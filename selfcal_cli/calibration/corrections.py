@@ -18,7 +18,7 @@ from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Bools, Floats, Ints, Rows, to_rows
+from selfcal_cli.model.arrays import Bools, Floats, Ints, Row, Rows, to_rows
 from selfcal_cli.model.fitted import Linearised
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import (
@@ -262,12 +262,15 @@ class Corrections:
         row_error = (
             np.hypot(measured_error, linearised.error) / linearised.linear / MAGNITUDE_TO_LOG
         )
-        magnitude, error = np.full((2, len(table)), np.nan)
+        magnitude, error, level_error = np.full((3, len(table)), np.nan)
+        if self._zero_points:
+            level_error = self._zero_points.of(table, mapping, groups, "level_error")
         for scale, rows in zip(self._references, groups, strict=True):
             c = np.nan_to_num(colour[rows], nan=scale["median_colour"])
-            scale_variance = scale["level_error"] ** 2 + c * (
-                2 * scale["covariance"] + c * scale["colour_slope_error"] ** 2
-            )
+            scale_variance = _scale_variance(scale, c)
+            # A zero point shares some of the level's error, and has some of its own.
+            change = level_error[rows] ** 2 - _scale_variance(scale, scale["median_colour"])
+            scale_variance = np.maximum(scale_variance + np.nan_to_num(change), 0)
             magnitude[rows] = instrumental[rows] + scale["level"] + scale["colour_slope"] * c
             error[rows] = np.sqrt(row_error[rows] ** 2 + scale_variance)
         return {"calibrated_magnitude": magnitude, "calibrated_magnitude_error": error}
@@ -293,6 +296,12 @@ class Corrections:
                 f"the fit's terms{groups}"
             )
         return Remarks(notes + _counted(NOTES, count), warnings + _counted(WARNINGS, count))
+
+
+def _scale_variance(scale: Row, colour: Floats) -> Floats:
+    """Of level + slope * colour, for a row of /references."""
+    of_slope = colour * (2 * scale["covariance"] + colour * scale["colour_slope_error"] ** 2)
+    return np.asarray(scale["level_error"] ** 2 + of_slope)
 
 
 def _counted(texts: Mapping[str, str], count: Counter[str]) -> list[str]:

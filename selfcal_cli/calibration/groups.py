@@ -27,6 +27,7 @@ from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints, Row, from_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.terms import MAGNITUDE_TO_LOG
 from selfcal_cli.results.rows import WHOLE_FIT, fit_tables, rate_table, unit_table, zero_point_table
 from selfcal_cli.scenario.schema import Scenario
 
@@ -140,7 +141,10 @@ class GroupFit:
         yield from fit_tables(self.index, result, WHOLE_FIT)
         yield "coverage", np.array([self.flat.hull])
         if result.options.zero_points:
-            yield "zero_points", zero_point_table(self.index, result, self.zero_point_names)
+            more = {}
+            if self.references:
+                more["level_error"] = result.reference_errors_by_group / MAGNITUDE_TO_LOG
+            yield "zero_points", zero_point_table(self.index, result, self.zero_point_names, **more)
         if self.references:
             scale = {"realization": self.index} | self.references.fitted(result)
             yield "references", from_rows([scale])

@@ -315,6 +315,17 @@ class Fit:
         values[0] -= math.log(self.scale)
         return values, self.errors.of(gradients)
 
+    @property
+    def reference_errors_by_group(self) -> Floats:
+        """Of that logarithm less each group's zero point's, whose common level cancels in it."""
+        layout, groups = self.problem.layout, self.problem.groups
+        if not (self.minimum and self.options.references):
+            return np.full(len(groups), np.nan)
+        assert self.errors.scale_gradient is not None
+        gradient = -self.errors.scale_gradient[: layout.dense]
+        gradient[layout.place(self.options.references).start] += 1
+        return np.sqrt(np.maximum(self.errors.variances_less_zero_points(gradient)[groups], 0))
+
     @cached_property
     def partitioned_rates(self) -> Partitioned[Rates]:
         parts = self.problem.parts

@@ -13,10 +13,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array, identity
 
 from selfcal_cli.inference.factors import Root
 from selfcal_cli.inference.matrices import Matrix, as_array
 from selfcal_cli.model.arrays import Floats
+
+AT_ONCE = 1_000  # zero points
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,17 @@ class ReportedErrors:
         if self.draws is not None:
             total += ((self.draws[size:] - centring @ self.draws[size:]) ** 2).sum(axis=1)
         return np.asarray(total)
+
+    def variances_less_zero_points(self, gradient: Floats) -> Floats:
+        """Of one function of the dense parameters, less each zero point's logarithm in turn."""
+        assert self.zero_points
+        v = csr_array(-identity(len(self.zero_points.following)))
+        found = []
+        for start in range(0, v.shape[0], AT_ONCE):
+            some = v[start : start + AT_ONCE]
+            u = np.tile(gradient, (some.shape[0], 1))
+            found.append(self.variances([u], some, np.zeros(len(u))))
+        return np.concatenate(found)
 
     def variances(self, u: Sequence[Matrix], v: Matrix | None, signal: Floats) -> Floats:
         """Of the functions with the gradients (u, v) - signal grad ln S.

@@ -76,11 +76,13 @@ def rate_table(number: int, sources: Rows, rates: tuple[Floats, Floats], **more:
     return records({"realization": number} | sources | {"rate": rates[0], "error": rates[1]} | more)
 
 
-def zero_point_table(number: int, result: Fit, names: Array | None = None) -> Array:
+def zero_point_table(number: int, result: Fit, names: Array | None = None, **more: Array) -> Array:
     """`names` has what the groups' numbers stand for."""
     groups, (values, errors) = result.problem.groups, result.zero_points
     labels = groups if names is None else names[groups]
-    return records({"realization": number, "group": labels, "zero_point": values, "error": errors})
+    return records(
+        {"realization": number, "group": labels, "zero_point": values, "error": errors} | more
+    )
 
 
 def unit_table(number: int, result: Fit) -> Array:

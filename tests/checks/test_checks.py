@@ -8,7 +8,7 @@ import pytest
 import yaml
 from astropy.table import Table
 from helpers import refusal, run, save, scenario, stars, summary, write
-from mosaic import GRID, ROBUST, Mosaic, failed
+from mosaic import GRID, ROBUST, Mosaic, ensemble, failed
 from numpy.testing import assert_allclose
 
 import selfcal_cli
@@ -320,3 +320,59 @@ def test_a_column_is_tried_and_mended_whatever_its_name(name):
 def test_gains_are_offered_for_detectors_that_only_labels_tell():
     result = selfcal_cli.fit(stars("level3", sky__sources_per_field=60), scenario(fit__gains=False))
     assert failed(result)["structure within detectors"]["remedy"] == ["fit.gains=true"]
+
+
+def with_magnitudes(table, true, error):
+    """Give each source a reference magnitude, and return the columns that say so."""
+    table["V"] = true + np.random.default_rng(0).normal(0, error, 1000)[table["source"]]
+    return {"reference": "V", "reference_error": {"value": error}}
+
+
+@pytest.mark.parametrize("prior", ["null", 0.3])
+def test_a_magnitudes_error_is_free_of_the_zero_points_common_level(prior):
+    table, _, true = ensemble(0, stars=300, exposures=24, zero_points=0.3)
+    columns = with_magnitudes(table, true, 0.02)
+    keys = f"fit={{degree: 0, zero_points: exposure, zero_point_prior: {prior}}}"
+    run("fit", save(table), "-o", "fit.h5", settings=[keys, f"table.columns={columns}"])
+    run("apply", "fit.h5", "stars.csv", "-o", "out.csv")
+    own = 1.0857 * table["variance"] ** 0.5 / table["counts"]
+    expected = np.hypot(own, 0.02 / np.sqrt(300))
+    assert_allclose(Table.read("out.csv")["calibrated_magnitude_error"], expected, rtol=0.04)
+
+
+def test_refine_keeps_a_power_law_that_only_the_references_show():
+    table, _, true = ensemble(0, stars=300, exposures=24, zero_points=0.02)
+    table["counts"] *= np.exp(0.03 * np.log10(table["counts"] / table["time"] / 1e5))
+    columns = with_magnitudes(table, true, 0.02)
+    keys = {"degree": 0, "refine": True}
+    result = selfcal_cli.fit(table, scenario(fit=keys, table__columns=columns))
+    first_rows = np.unique(table["source"], return_index=True)[1]
+    assert np.std(true[first_rows] + 2.5 * np.log10(result.rates["rate"])) < 0.005
+    assert not failed(result)
+
+
+@pytest.mark.parametrize("realization", range(3))
+def test_refine_goes_on_from_a_floor_to_clipping(realization):
+    noise = {"zero_point_scatter": 0.02, "outliers": {"fraction": 0.01}}
+    setup = selfcal_cli.load_scenario("level3", {"noise": noise, "fit.refine": True})
+    result = selfcal_cli.fit(selfcal_cli.simulate(setup, realization), setup)
+    assert result.scenario.to_dict()["fit"]["clip"] == 4
+    assert result.chi2 / result.ndof == pytest.approx(1, abs=0.15)
+
+
+def test_exposures_in_two_fields_that_share_no_source_are_given_a_prior():
+    table = ensemble(0, stars=100, exposures=24)[0]
+    table = table[table["source"] % 2 == table["exposure"] // 12]
+    result = selfcal_cli.fit(table, scenario(fit={"degree": 0, "refine": True}))
+    assert result.scenario.to_dict()["fit"]["zero_point_prior"] == pytest.approx(0.05, rel=0.5)
+    assert not failed(result)
+
+
+def test_two_fields_that_only_references_tie_have_sound_error_bars():
+    keys = {"degree": 0, "zero_points": "exposure"}
+    for seed in range(6):
+        table, _, true = ensemble(seed, stars=200, exposures=24)
+        columns = with_magnitudes(table, true, 0.02)
+        table = table[table["source"] % 2 == table["exposure"] // 12]
+        result = selfcal_cli.fit(table, scenario(fit=keys, table__columns=columns))
+        assert "error bars" not in failed(result)
