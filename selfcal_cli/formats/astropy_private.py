@@ -80,10 +80,23 @@ def any_bytes_in_votable() -> Iterator[None]:
         converters.converter_mapping["char"] = usual
 
 
+@contextmanager
+def _all_digits_in_votable() -> Iterator[None]:
+    """`precision` and `width` are for display, but astropy's writer would round floats to them."""
+    from astropy.io.votable.converters import FloatingPoint
+
+    # A property of the class overrules the format that each converter takes from its field.
+    FloatingPoint._output_format = property(lambda self: "{!s:>}", lambda self, value: None)
+    try:
+        yield
+    finally:
+        del FloatingPoint._output_format
+
+
 def write_votable(document: Any, stream: BinaryIO) -> None:
     """Write a VOTable with astropy's Python writer.
 
     Its usual one, in C, overruns a buffer on rows of certain lengths, and may then crash.
     """
-    with any_bytes_in_votable():
+    with any_bytes_in_votable(), _all_digits_in_votable():
         document.to_xml(stream, _debug_python_based_parser=True)

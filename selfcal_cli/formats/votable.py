@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import votable
-from astropy.io.votable import converters, exceptions, tree
+from astropy.io.votable import exceptions, tree
 from astropy.table import Table, vstack
 from astropy.units import UnrecognizedUnit
 from astropy.utils import minversion
@@ -78,7 +78,6 @@ def write(output: Output) -> None:
 def _write_document(document: Any, output: Output) -> None:
     for field in document.iter_fields_and_params():
         _spell_unit(field)
-        _keep_digits(field)
     with output.path.open("wb") as stream:
         astropy_private.write_votable(document, stream)
 
@@ -158,15 +157,6 @@ def _wider_type(column: Any) -> Any:
     if column.dtype.kind == "f":
         return np.float32
     return "S20" if column.max() >= 2**63 else np.int64
-
-
-def _keep_digits(field: Any) -> None:
-    """`precision` and `width` are for display, but astropy's writer would round to them."""
-    precision, width = field.precision, field.width
-    if (precision or width) and field.datatype not in ("char", "unicodeChar"):
-        field.precision = field.width = None
-        field.converter = converters.get_converter(field)
-        field.precision, field.width = precision, width
 
 
 def _spell_unit(field: Any) -> None:

@@ -118,6 +118,31 @@ def test_a_binary_votable_may_have_latin_1_in_its_texts(form):
     assert_allclose(out["calibrated"].numbers(), 2.5)
 
 
+@pytest.mark.parametrize("source", ["binary", "binary2", "ecsv"])
+def test_a_votables_precision_rounds_nothing(source):
+    table = TABLE.copy()
+    table["mjd"], table["single"] = 60000.123456789 + table["x"], np.float32(table["x"] / 7)
+    table["vector"] = np.outer(table["x"], [1, 1 / 3])
+    shown = {"mjd": "F2", "single": "E2", "vector": "1"}
+    for name, precision in shown.items():
+        table[name].meta = {"precision": precision, "width": 5}
+    path = "t.ecsv" if source == "ecsv" else "t.vot"
+    if source == "ecsv":
+        table.write(path)
+    else:
+        from_table(table).to_xml(path, tabledata_format=source)
+        param = b'<PARAM name="gain" datatype="double" precision="F1" value="1.2345"/>'
+        params = param + b"<GROUP>" + param + b"</GROUP>"
+        edited(path, *((tag, params + tag) for tag in (b"<RESOURCE", b"<TABLE", b"<FIELD")))
+    fit(save(TABLE))
+    run("apply", "fit.h5", path, "-o", "out.vot")
+    out = Table.read("out.vot")
+    for name, precision in shown.items():
+        assert_array_equal(out[name], table[name])
+        assert out[name].meta["precision"] == precision
+    assert Path("out.vot").read_text().count('"1.2345"') == Path(path).read_text().count('"1.2345"')
+
+
 def test_a_tdim_may_use_part_of_the_last_column():
     moments = np.arange(6.0 * len(TABLE)).reshape(-1, 3, 2)
     assert_fits_the_survey(edited(saved_with(".fits", moments=moments), (b"(2,3)", b"(2,2)")))
