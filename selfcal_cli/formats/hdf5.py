@@ -165,6 +165,8 @@ def _yaml(node: Any) -> list[str]:
 
 def _attributes(node: Any) -> dict[str, Any]:
     def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.size == 1 and not value.dtype.names:
+            value = value.flat[0]  # netCDF, IDL and R store a single value as an array
         if isinstance(value, bytes):
             return value.decode(errors="replace")
         return value.item() if isinstance(value, np.generic) else value

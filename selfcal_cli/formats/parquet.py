@@ -1,5 +1,6 @@
 """Parquet, with the units, masks and metadata that astropy and romancal put in it."""
 
+import json
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -18,6 +19,7 @@ from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import RawTable, piece_rows
 
 YAML = "table_meta_yaml"  # the key of astropy's description in the file's metadata
+PANDAS_ATTRS = "PANDAS_ATTRS"  # the key of a data frame's `attrs`, in JSON
 
 
 def read(request: Request) -> Iterator[RawTable]:
@@ -25,6 +27,8 @@ def read(request: Request) -> Iterator[RawTable]:
         schema = file.schema_arrow
         header = _texts(schema.metadata)
         description = astropy_yaml.parse(header.pop(YAML).split("\n")) if YAML in header else {}
+        header = _pandas_attributes(header) | header
+        header.pop(PANDAS_ATTRS, None)
         header = {k: v for k, v in header.items() if not k.startswith(("table::", "pandas"))}
         units = _units(schema)
         start = 0
@@ -37,6 +41,16 @@ def read(request: Request) -> Iterator[RawTable]:
             origin = Origin(str(request.path), start=start)
             yield RawTable.from_astropy(table, origin, header=header, original=batch)
             start += len(batch)
+
+
+def _pandas_attributes(header: dict[str, str]) -> dict[str, Any]:
+    """Read a data frame's `attrs`. Arrow's own writer puts them in its description of the frame."""
+    try:
+        if PANDAS_ATTRS in header:
+            return dict(json.loads(header[PANDAS_ATTRS]))
+        return dict(json.loads(header["pandas"])["attributes"])
+    except (KeyError, TypeError, ValueError):
+        return {}
 
 
 def _values_in_a_row(file: Any) -> int:

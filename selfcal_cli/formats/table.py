@@ -128,6 +128,8 @@ def _single_values(tree: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, 
         path = f"{prefix}{key}".lower()
         if isinstance(value, Mapping) and "value" in value:  # as in IPAC and IRAF headers
             value = value["value"]
+        if isinstance(value, list) and len(value) == 1:
+            value = value[0]
         if isinstance(value, Mapping):
             if key != SERIALIZED and prefix.count(".") < KEYWORD_DEPTH:
                 yield from _single_values(value, f"{path}.")

@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import json
 import resource
 import sqlite3
 from contextlib import closing
@@ -76,6 +77,32 @@ def test_an_hdf5_table_has_the_attributes_of_the_image_beside_it():
             file[f"{number}/stars"], file[f"{number}/image"] = rows[UNTIMED].as_array(), np.eye(2)
             file[f"{number}/image"].attrs["EXPTIME"] = rows["time"][0]
     assert_fits_the_survey("t.h5", settings=["table.path=all"])
+
+
+@pytest.mark.parametrize("value", [[30.0], [[30]], np.array([b"0.5 min"]), ["30"]])
+@pytest.mark.parametrize("holder", ["/", "stars"])
+def test_an_hdf5_attribute_may_be_an_array_of_one_value(holder, value):
+    with h5py.File("t.h5", "w") as file:
+        file["stars"] = TABLE[UNTIMED].as_array()
+        file[holder].attrs["EXPTIME"] = value
+    assert set(pieces("t.h5")[0].rows["time"]) == {30}
+
+
+def test_a_list_of_one_value_is_a_keyword():
+    table = TABLE[UNTIMED]
+    table.meta = {"exptime": [30.0], "apertures": [3, 5]}
+    assert readers.read_table(Path(save(table, "t.ecsv")), bool).keywords == {"exptime": 30}
+
+
+def test_pandas_attrs_in_parquet_are_keywords():
+    frame = TABLE[UNTIMED].to_pandas()
+    frame.attrs = {"exptime": 30.0, "camera": {"gain": 2}}
+    frame.to_parquet("t.parquet")
+    assert set(pieces("t.parquet")[0].rows["time"]) == {30}
+    described = {"pandas": json.dumps({"attributes": frame.attrs})}
+    parquet.write_table(pa.table({"x": [1]}, metadata=described), "arrow.parquet")
+    for name in ("t.parquet", "arrow.parquet"):
+        assert readers.read_table(Path(name), bool).keywords == {"exptime": 30, "camera.gain": 2}
 
 
 @pytest.mark.parametrize(("first", "is_warned_of"), [(30.0, False), (5.0, True)])
