@@ -43,6 +43,7 @@ def read(request: Request) -> Iterator[RawTable]:
                     Origin(str(request.path), path, one_of_several=len(chosen) > 1, start=start),
                     header=header,
                     has_unread_parts=has_unread_parts,
+                    zoned=pandas_hdf5.zoned_columns(node),
                     original=records,
                 )
 

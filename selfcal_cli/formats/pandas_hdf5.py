@@ -28,6 +28,24 @@ class _PlainUnpickler(pickle.Unpickler):
         raise pickle.UnpicklingError(f"it holds a Python object, {module}.{name}")
 
 
+class _Unread:
+    """It stands in for a Python object in a pickle, and ignores all that it is given."""
+
+    def __init__(self, *arguments: Any) -> None: ...
+
+    def __setstate__(self, state: Any) -> None: ...
+
+    def __call__(self, *arguments: Any) -> "_Unread":
+        return self
+
+
+class _SkippingUnpickler(pickle.Unpickler):
+    """It runs no code either, but reads on past an object such as a time zone or a frequency."""
+
+    def find_class(self, module: str, name: str) -> type[_Unread]:
+        return _Unread
+
+
 def key_of(node: Any) -> Any:
     """Return the group of the data frame that a node is or lies in, or None.
 
@@ -60,24 +78,47 @@ def columns_of(node: Any, records: Array) -> dict[str, Array]:
     order = [str(name) for name in _unpickled(node.parent, "non_index_axes")[0][1]]
     columns = {name: columns[name] for name in order}
     if (index := _index_name(node)) and index not in columns:
-        return {index: records["index"]} | columns
+        return {index: _index_values(node, records["index"])} | columns
     return columns
+
+
+def zoned_columns(node: Any) -> tuple[str, ...]:
+    """Name the columns whose dates have a time zone. They are stored in UTC."""
+    if not is_table(node):
+        return ()
+    names = [_index_name(node)] if _info(node, "index").get("tz") else []
+    for field in _unpickled(node.parent, "values_cols"):
+        if _info(node, field).get("tz"):
+            names += _unpickled(node, f"{field}_kind")
+    return tuple(map(str, names))
+
+
+def _info(node: Any, field: str) -> dict[str, Any]:
+    """Return what pandas notes of a field: its time zone, and the name of an index."""
+    try:
+        return dict(_SkippingUnpickler(io.BytesIO(node.parent.attrs["info"])).load()[field])
+    except (pickle.UnpicklingError, KeyError, AttributeError, TypeError):
+        return {}
 
 
 def _index_name(node: Any) -> str | None:
     """An index without a name is kept as `index`, unless it only stands in for several."""
     if node.parent.attrs["table_type"] == b"appendable_multiframe":
         return None
-    try:
-        return str(_unpickled(node.parent, "info")["index"].get("index_name") or "index")
-    except (pickle.UnpicklingError, KeyError):  # it may hold a time zone
-        return "index"
+    name = _info(node, "index").get("index_name")
+    return str(name) if name and not isinstance(name, _Unread) else "index"
 
 
-def _decoded(node: Any, field: str, values: Array) -> Any:
-    dtype = node.attrs.get(f"{field}_dtype", b"").decode()
+def _index_values(node: Any, values: Array) -> Any:
+    kind = node.attrs.get("index_kind", b"").decode()
+    return values if kind == "string" else _decoded(node, "index", values, kind)
+
+
+def _decoded(node: Any, field: str, values: Array, dtype: str = "") -> Any:
+    dtype = dtype or node.attrs.get(f"{field}_dtype", b"").decode()
     if (categories := node.parent.get(f"meta/{field}/meta/{TABLE}")) is not None:
-        return np.ma.array(categories["values"][values], mask=values < 0)
+        labels = _decoded(categories, "values", categories["values"])
+        return np.ma.array(labels[values], mask=values < 0)
     if dtype == "bool":
         return values.astype(bool)
     if time := re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", dtype):

@@ -36,10 +36,12 @@ def read(request: Request) -> Iterator[RawTable]:
             flat = pa.Table.from_batches([batch]).flatten()
             arrays = (_array(cells.unchunked(column)) for column in flat.columns)
             columns = dict(zip(distinct_names(flat.column_names), arrays, strict=True))
+            kinds = zip(columns, flat.schema.types, strict=True)
+            zoned = tuple(name for name, kind in kinds if getattr(kind, "tz", None))
             _reshape_matrices(columns, description)
             table = astropy_yaml.described_table(columns, description, units)
             origin = Origin(str(request.path), start=start)
-            yield RawTable.from_astropy(table, origin, header=header, original=batch)
+            yield RawTable.from_astropy(table, origin, header=header, zoned=zoned, original=batch)
             start += len(batch)
 
 

@@ -31,6 +31,7 @@ class RawTable:
     warnings: tuple[str, ...] = ()
     decimal_comma: bool = False
     has_unread_parts: bool = False  # whether the file has tables or images that are not read
+    zoned: tuple[str, ...] = ()  # the columns whose dates have a time zone, and are read in UTC
     original: Any = None  # what its own format needs to write these rows back unchanged
 
     @classmethod

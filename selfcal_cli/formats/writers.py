@@ -87,6 +87,8 @@ def write_table(
             output.path.unlink(missing_ok=True)
     if output.first.has_unread_parts and not output.same_format:
         output.note_loss("the other parts of the input")
+    for name in () if output.same_format else output.first.zoned:
+        output.note_loss(f"the time zone of '{name}' (its dates are written in UTC)")
     if not output.losses:
         return []
     return [f"{target.path}: its format does not keep {listing(output.losses)}"]

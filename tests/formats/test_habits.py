@@ -316,6 +316,42 @@ def test_pandas_hdf5_with_an_index_categories_and_dates(index):
     assert_allclose(out["calibrated"] * out["response"], frame["counts"])
 
 
+@pytest.mark.parametrize("zone", [None, "UTC", "America/Santiago", "-03:00"])
+@pytest.mark.parametrize("form", ["index", "column", "parquet"])
+def test_pandas_dates_keep_their_name_and_a_lost_zone_is_told(form, zone):
+    dates = pd.date_range("2026-03-01", periods=len(FRAME), freq="min", tz=zone, name="start")
+    frame, path = FRAME.set_index(dates), "t.parquet" if form == "parquet" else "t.h5"
+    if form == "parquet":
+        frame.to_parquet(path)
+    else:
+        (frame if form == "index" else frame.reset_index()).to_hdf(path, key="t", format="table")
+    fit(path)
+    said = run("apply", "fit.h5", path, "-o", "out.csv").stderr
+    assert ("time zone of 'start'" in said) == bool(zone)
+    written = pd.to_datetime(pd.read_csv("out.csv")["start"])
+    assert list(written) == list(dates.tz_convert(None) if zone else dates)
+    assert "time zone" not in run("apply", "fit.h5", path, "-o", "same").stderr
+
+
+DAYS = pd.date_range("2026-03-01", periods=2)
+
+
+@pytest.mark.parametrize(
+    ("values", "is_index", "expected"),
+    [
+        (DAYS - DAYS[0], True, np.array([0, 1], "timedelta64[D]")),
+        (pd.Categorical(DAYS), False, DAYS.to_numpy()),
+    ],
+    ids=["durations", "categories"],
+)
+def test_pandas_other_dates(values, is_index, expected):
+    frame = pd.DataFrame({"night": values, "x": 1.0})
+    (frame.set_index("night") if is_index else frame).to_hdf("t.h5", key="t", format="table")
+    found = np.asarray(readers.read_table(Path("t.h5"), bool).columns["night"].data)
+    assert found.dtype.kind == expected.dtype.kind
+    assert_array_equal(found, expected)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
