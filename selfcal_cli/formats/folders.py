@@ -1,7 +1,9 @@
 """Folders of tables: finding the tables in them, and the columns that their names stand for."""
 
+import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -42,10 +44,24 @@ def _in_folder(folder: Path) -> list[Path]:
 
 def partition_values(path: Path) -> dict[str, str]:
     """Read the columns that a dataset keeps in its folders' names, as in visit=3/ccd=1/."""
-    values = {}
+    values: dict[str, str] = {}
+    found: dict[str, str] = {}
+    is_beyond_plain_folder = False
     for folder in path.absolute().parents:
         name, equals, value = folder.name.partition("=")
         if not (name and equals):
-            break
-        values[unquote(name)] = "" if value == _NULL_PARTITION else unquote(value)
+            is_beyond_plain_folder = True
+            continue
+        found.setdefault(unquote(name), "" if value == _NULL_PARTITION else unquote(value))
+        # Further up, a name with = may have nothing to do with the dataset.
+        if not is_beyond_plain_folder or _has_other_values(folder, name):
+            values = dict(found)
     return values
+
+
+def _has_other_values(folder: Path, name: str) -> bool:
+    """Whether a folder such as visit=3 stands beside another, such as visit=4."""
+    with suppress(OSError), os.scandir(folder.parent) as entries:
+        others = (entry for entry in entries if entry.name != folder.name)
+        return any(entry.name.startswith(f"{name}=") and entry.is_dir() for entry in others)
+    return False

@@ -30,7 +30,7 @@ from table_samples import (
     survey,
 )
 
-from selfcal_cli.formats import readers, writers
+from selfcal_cli.formats import folders, readers, writers
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 
@@ -362,6 +362,17 @@ def test_pandas_other_dates(values, is_index, expected):
 def test_pandas_other_forms_are_named(options, cause):
     FRAME.to_hdf("t.h5", key="stars", **options)
     assert cause in refusal("fit", "t.h5")
+
+
+def test_a_partition_may_have_plain_folders_within_it():
+    for visit, rows in FRAME.groupby("exposure"):
+        for batch in range(2):
+            folder = Path(f"source=gaia/ds/visit={visit}/ccd=1/batch{batch}")
+            folder.mkdir(parents=True)
+            rows.drop(columns="exposure")[batch::2].to_parquet(folder / "p.parquet", index=False)
+    assert folders.partition_values(folder / "p.parquet") == {"visit": str(visit), "ccd": "1"}
+    assert_fits_the_survey("source=gaia/ds")
+    assert {piece.labels["exposure"][0] for piece in pieces(folder / "p.parquet")} == {visit}
 
 
 def test_parquet_with_small_pages():
