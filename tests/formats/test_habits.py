@@ -273,6 +273,31 @@ def test_daophots_own_files(kind, settings):
     assert [len(piece.rows["x"]) for piece in pieces(*paths)] == [40] * 6
 
 
+ALS = "{:7}{:9.3f}{:9.3f}{:9.4f}{:9.4f}{:9.3f}{:8.0f}.{:9.3f}{:9.3f}"
+
+
+@pytest.mark.parametrize(
+    ("kind", "layout", "row"),
+    [
+        (1, ALS, [7, 10.5, 20.5, 14.25, 0.0123, 12000.5, 4, 10000.25, -0.1]),
+        (1, ALS, [1234567, 10000.5, 20000.5, 14.25, 0.0123, -1200.5, 4, 1, -0.1]),
+        (1, "{:6}" + "{:9.3f}" * 6, [7, 10000.5, 20.5, -1.25, 0.5, 0.1, 0.2]),
+        (1, "{} " * 9, [123456789012, 10.123456789, 20.5, 14.25, 0.01, 12000.5, 4, 1, -0.1]),
+        (
+            2,
+            "{:7}" + "{:9.3f}" * 4 + "\n{:14.3f}{:6.2f}{:6.2f}{:8.4f}{:9.4f}",
+            [7, 10.5, 10000.5, 14.25, 14.5, 12000.5, 109.55, 100.25, 0.0123, 0.0234],
+        ),
+    ],
+    ids=["sky and chi", "id and position", "coo", "other widths", "apertures"],
+)
+def test_daophots_fields_may_touch(kind, layout, row):
+    head = f" NL    NX    NY  LOWBAD HIGHBAD\n  {kind}  2048  2048 11310.4120000.0\n\n"
+    table = readers.read_table(Path(write("t.als", head + layout.format(*row) + "\n")), bool)
+    assert [column.numbers()[0] for column in table.columns.values()] == row
+    assert (table.keywords["lowbad"], table.keywords["highbad"]) == ("11310.4", "120000.0")
+
+
 FRAME = TABLE.to_pandas()
 
 
