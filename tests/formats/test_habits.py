@@ -159,8 +159,9 @@ def test_a_votables_precision_rounds_nothing(source):
     else:
         from_table(table).to_xml(path, tabledata_format=source)
         param = b'<PARAM name="gain" datatype="double" precision="F1" value="1.2345"/>'
-        params = param + b"<GROUP>" + param + b"</GROUP>"
-        edited(path, *((tag, params + tag) for tag in (b"<RESOURCE", b"<TABLE", b"<FIELD")))
+        group = b"<GROUP>" + param + b"</GROUP>"
+        before = {b"<RESOURCE": param + group, b"<TABLE": param, b"<FIELD": param + group}
+        edited(path, *((tag, elements + tag) for tag, elements in before.items()))
     fit(save(TABLE))
     run("apply", "fit.h5", path, "-o", "out.vot")
     out = Table.read("out.vot")
@@ -331,7 +332,8 @@ def test_numpy_reads_its_text_again():
 
 @pytest.mark.parametrize("index", ["source", ["exposure", "source"]])
 def test_pandas_hdf5_with_an_index_categories_and_dates(index):
-    more = {"band": pd.Categorical(["r"] * 240), "date": pd.Timestamp("2026-03-01"), "good": True}
+    date = pd.Timestamp("2026-03-01").as_unit("ns")  # the only unit that pandas 2.2 reads back
+    more = {"band": pd.Categorical(["r"] * 240), "date": date, "good": True}
     frame = FRAME.assign(**more).set_index(index)
     frame.to_hdf("t.h5", key="stars", format="table")
     assert_fits_the_survey("t.h5")
