@@ -43,6 +43,7 @@ def read(request: Request) -> Iterator[RawTable]:
                     Origin(str(request.path), path, one_of_several=len(chosen) > 1, start=start),
                     header=header,
                     has_unread_parts=has_unread_parts,
+                    zoned=pandas_hdf5.zoned_columns(node),
                     original=records,
                 )
 
@@ -165,6 +166,8 @@ def _yaml(node: Any) -> list[str]:
 
 def _attributes(node: Any) -> dict[str, Any]:
     def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.size == 1 and not value.dtype.names:
+            value = value.flat[0]  # netCDF, IDL and R store a single value as an array
         if isinstance(value, bytes):
             return value.decode(errors="replace")
         return value.item() if isinstance(value, np.generic) else value

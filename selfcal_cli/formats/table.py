@@ -31,6 +31,7 @@ class RawTable:
     warnings: tuple[str, ...] = ()
     decimal_comma: bool = False
     has_unread_parts: bool = False  # whether the file has tables or images that are not read
+    zoned: tuple[str, ...] = ()  # the columns whose dates have a time zone, and are read in UTC
     original: Any = None  # what its own format needs to write these rows back unchanged
 
     @classmethod
@@ -128,6 +129,8 @@ def _single_values(tree: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, 
         path = f"{prefix}{key}".lower()
         if isinstance(value, Mapping) and "value" in value:  # as in IPAC and IRAF headers
             value = value["value"]
+        if isinstance(value, list) and len(value) == 1:
+            value = value[0]
         if isinstance(value, Mapping):
             if key != SERIALIZED and prefix.count(".") < KEYWORD_DEPTH:
                 yield from _single_values(value, f"{path}.")

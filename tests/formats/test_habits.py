@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import json
 import resource
 import sqlite3
 from contextlib import closing
@@ -29,7 +30,7 @@ from table_samples import (
     survey,
 )
 
-from selfcal_cli.formats import readers, writers
+from selfcal_cli.formats import folders, readers, writers
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 
@@ -78,6 +79,32 @@ def test_an_hdf5_table_has_the_attributes_of_the_image_beside_it():
     assert_fits_the_survey("t.h5", settings=["table.path=all"])
 
 
+@pytest.mark.parametrize("value", [[30.0], [[30]], np.array([b"0.5 min"]), ["30"]])
+@pytest.mark.parametrize("holder", ["/", "stars"])
+def test_an_hdf5_attribute_may_be_an_array_of_one_value(holder, value):
+    with h5py.File("t.h5", "w") as file:
+        file["stars"] = TABLE[UNTIMED].as_array()
+        file[holder].attrs["EXPTIME"] = value
+    assert set(pieces("t.h5")[0].rows["time"]) == {30}
+
+
+def test_a_list_of_one_value_is_a_keyword():
+    table = TABLE[UNTIMED]
+    table.meta = {"exptime": [30.0], "apertures": [3, 5]}
+    assert readers.read_table(Path(save(table, "t.ecsv")), bool).keywords == {"exptime": 30}
+
+
+def test_pandas_attrs_in_parquet_are_keywords():
+    frame = TABLE[UNTIMED].to_pandas()
+    frame.attrs = {"exptime": 30.0, "camera": {"gain": 2}}
+    frame.to_parquet("t.parquet")
+    assert set(pieces("t.parquet")[0].rows["time"]) == {30}
+    described = {"pandas": json.dumps({"attributes": frame.attrs})}
+    parquet.write_table(pa.table({"x": [1]}, metadata=described), "arrow.parquet")
+    for name in ("t.parquet", "arrow.parquet"):
+        assert readers.read_table(Path(name), bool).keywords == {"exptime": 30, "camera.gain": 2}
+
+
 @pytest.mark.parametrize(("first", "is_warned_of"), [(30.0, False), (5.0, True)])
 def test_a_repeated_card_gives_its_last_value(first, is_warned_of):
     hdu = fits.BinTableHDU(TABLE[UNTIMED])
@@ -116,6 +143,32 @@ def test_a_binary_votable_may_have_latin_1_in_its_texts(form):
     out = readers.read_table(Path("o.vot"), bool).columns
     assert out["observer"].text().to_pylist() == ["André"]
     assert_allclose(out["calibrated"].numbers(), 2.5)
+
+
+@pytest.mark.parametrize("source", ["binary", "binary2", "ecsv"])
+def test_a_votables_precision_rounds_nothing(source):
+    table = TABLE.copy()
+    table["mjd"], table["single"] = 60000.123456789 + table["x"], np.float32(table["x"] / 7)
+    table["vector"] = np.outer(table["x"], [1, 1 / 3])
+    shown = {"mjd": "F2", "single": "E2", "vector": "1"}
+    for name, precision in shown.items():
+        table[name].meta = {"precision": precision, "width": 5}
+    path = "t.ecsv" if source == "ecsv" else "t.vot"
+    if source == "ecsv":
+        table.write(path)
+    else:
+        from_table(table).to_xml(path, tabledata_format=source)
+        param = b'<PARAM name="gain" datatype="double" precision="F1" value="1.2345"/>'
+        group = b"<GROUP>" + param + b"</GROUP>"
+        before = {b"<RESOURCE": param + group, b"<TABLE": param, b"<FIELD": param + group}
+        edited(path, *((tag, elements + tag) for tag, elements in before.items()))
+    fit(save(TABLE))
+    run("apply", "fit.h5", path, "-o", "out.vot")
+    out = Table.read("out.vot")
+    for name, precision in shown.items():
+        assert_array_equal(out[name], table[name])
+        assert out[name].meta["precision"] == precision
+    assert Path("out.vot").read_text().count('"1.2345"') == Path(path).read_text().count('"1.2345"')
 
 
 def test_a_tdim_may_use_part_of_the_last_column():
@@ -221,6 +274,31 @@ def test_daophots_own_files(kind, settings):
     assert [len(piece.rows["x"]) for piece in pieces(*paths)] == [40] * 6
 
 
+ALS = "{:7}{:9.3f}{:9.3f}{:9.4f}{:9.4f}{:9.3f}{:8.0f}.{:9.3f}{:9.3f}"
+
+
+@pytest.mark.parametrize(
+    ("kind", "layout", "row"),
+    [
+        (1, ALS, [7, 10.5, 20.5, 14.25, 0.0123, 12000.5, 4, 10000.25, -0.1]),
+        (1, ALS, [1234567, 10000.5, 20000.5, 14.25, 0.0123, -1200.5, 4, 1, -0.1]),
+        (1, "{:6}" + "{:9.3f}" * 6, [7, 10000.5, 20.5, -1.25, 0.5, 0.1, 0.2]),
+        (1, "{} " * 9, [123456789012, 10.123456789, 20.5, 14.25, 0.01, 12000.5, 4, 1, -0.1]),
+        (
+            2,
+            "{:7}" + "{:9.3f}" * 4 + "\n{:14.3f}{:6.2f}{:6.2f}{:8.4f}{:9.4f}",
+            [7, 10.5, 10000.5, 14.25, 14.5, 12000.5, 109.55, 100.25, 0.0123, 0.0234],
+        ),
+    ],
+    ids=["sky and chi", "id and position", "coo", "other widths", "apertures"],
+)
+def test_daophots_fields_may_touch(kind, layout, row):
+    head = f" NL    NX    NY  LOWBAD HIGHBAD\n  {kind}  2048  2048 11310.4120000.0\n\n"
+    table = readers.read_table(Path(write("t.als", head + layout.format(*row) + "\n")), bool)
+    assert [column.numbers()[0] for column in table.columns.values()] == row
+    assert (table.keywords["lowbad"], table.keywords["highbad"]) == ("11310.4", "120000.0")
+
+
 FRAME = TABLE.to_pandas()
 
 
@@ -254,7 +332,8 @@ def test_numpy_reads_its_text_again():
 
 @pytest.mark.parametrize("index", ["source", ["exposure", "source"]])
 def test_pandas_hdf5_with_an_index_categories_and_dates(index):
-    more = {"band": pd.Categorical(["r"] * 240), "date": pd.Timestamp("2026-03-01"), "good": True}
+    date = pd.Timestamp("2026-03-01").as_unit("ns")  # the only unit that pandas 2.2 reads back
+    more = {"band": pd.Categorical(["r"] * 240), "date": date, "good": True}
     frame = FRAME.assign(**more).set_index(index)
     frame.to_hdf("t.h5", key="stars", format="table")
     assert_fits_the_survey("t.h5")
@@ -262,6 +341,42 @@ def test_pandas_hdf5_with_an_index_categories_and_dates(index):
     out = pd.read_hdf("out.h5")
     pd.testing.assert_frame_equal(out[frame.columns], frame)
     assert_allclose(out["calibrated"] * out["response"], frame["counts"])
+
+
+@pytest.mark.parametrize("zone", [None, "UTC", "America/Santiago", "-03:00"])
+@pytest.mark.parametrize("form", ["index", "column", "parquet"])
+def test_pandas_dates_keep_their_name_and_a_lost_zone_is_told(form, zone):
+    dates = pd.date_range("2026-03-01", periods=len(FRAME), freq="min", tz=zone, name="start")
+    frame, path = FRAME.set_index(dates), "t.parquet" if form == "parquet" else "t.h5"
+    if form == "parquet":
+        frame.to_parquet(path)
+    else:
+        (frame if form == "index" else frame.reset_index()).to_hdf(path, key="t", format="table")
+    fit(path)
+    said = run("apply", "fit.h5", path, "-o", "out.csv").stderr
+    assert ("time zone of 'start'" in said) == bool(zone)
+    written = pd.to_datetime(pd.read_csv("out.csv")["start"])
+    assert list(written) == list(dates.tz_convert(None) if zone else dates)
+    assert "time zone" not in run("apply", "fit.h5", path, "-o", "same").stderr
+
+
+DAYS = pd.date_range("2026-03-01", periods=2)
+
+
+@pytest.mark.parametrize(
+    ("values", "is_index", "expected"),
+    [
+        (DAYS - DAYS[0], True, np.array([0, 1], "timedelta64[D]")),
+        (pd.Categorical(DAYS), False, DAYS.to_numpy()),
+    ],
+    ids=["durations", "categories"],
+)
+def test_pandas_other_dates(values, is_index, expected):
+    frame = pd.DataFrame({"night": values, "x": 1.0})
+    (frame.set_index("night") if is_index else frame).to_hdf("t.h5", key="t", format="table")
+    found = np.asarray(readers.read_table(Path("t.h5"), bool).columns["night"].data)
+    assert found.dtype.kind == expected.dtype.kind
+    assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize(
@@ -274,6 +389,17 @@ def test_pandas_hdf5_with_an_index_categories_and_dates(index):
 def test_pandas_other_forms_are_named(options, cause):
     FRAME.to_hdf("t.h5", key="stars", **options)
     assert cause in refusal("fit", "t.h5")
+
+
+def test_a_partition_may_have_plain_folders_within_it():
+    for visit, rows in FRAME.groupby("exposure"):
+        for batch in range(2):
+            folder = Path(f"source=gaia/ds/visit={visit}/ccd=1/batch{batch}")
+            folder.mkdir(parents=True)
+            rows.drop(columns="exposure")[batch::2].to_parquet(folder / "p.parquet", index=False)
+    assert folders.partition_values(folder / "p.parquet") == {"visit": str(visit), "ccd": "1"}
+    assert_fits_the_survey("source=gaia/ds")
+    assert {piece.labels["exposure"][0] for piece in pieces(folder / "p.parquet")} == {visit}
 
 
 def test_parquet_with_small_pages():
