@@ -27,6 +27,7 @@ from selfcal_cli.model.terms import TermColumns
 
 MOST_GROUPS = 200  # a column with more values than this is an id
 FEW_VALUES = 12  # numbers that may well be names
+FEW_EXPOSURES = 7
 ROWS_A_CELL = 8
 LIKE_BRIGHTNESS = 0.5  # a rank correlation
 LIKE_POSITION = 0.99  # the share of a column's variance that a smooth surface explains
@@ -182,20 +183,22 @@ def _column(
     if FLAGS.search(name) and not is_text and 0 in distinct:
         return _flags(sample, table, name, np.where(known, values, 0))
     forms = []
+    group = np.where(known, distinct.searchsorted(values).clip(max=len(distinct) - 1), -1)
     if not is_text:
         values = np.where(known, values, np.median(values[known]))
         if _restates(sample, name, values, brightness):
             return None
         shapes = [(0, 1), (0, 3), (1, 1), (2, 1), (2, 3)]
+        # A cubic through a few exposures would follow their clouds, and swing between them.
+        is_of_few = len(distinct) <= FEW_EXPOSURES and not _spans_exposures(group, table.exposure)
         recipes = [
             Recipe(name=term, degree=degree, times=Times(name, order))
             for degree, order in shapes
-            if order < len(distinct)
+            if order < (2 if is_of_few else len(distinct))
         ]
         forms += term_forms(sample, recipes, {name: values})
         forms += _radial(sample, Recipe(name=term, degree=2, times=Times(name)), values)
     if len(distinct) <= (MOST_GROUPS if is_text else FEW_VALUES):
-        group = np.where(known, distinct.searchsorted(values).clip(max=len(distinct) - 1), -1)
         recipes = [Recipe(name=term, degree=degree, per=(name,)) for degree in (0, 2)]
         grouped = term_forms(sample, recipes, {codes_key((name,)): group}, len(distinct))
         if BANDS.search(name):

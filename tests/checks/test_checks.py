@@ -376,3 +376,13 @@ def test_two_fields_that_only_references_tie_have_sound_error_bars():
         table = table[table["source"] % 2 == table["exposure"] // 12]
         result = selfcal_cli.fit(table, scenario(fit=keys, table__columns=columns))
         assert "error bars" not in failed(result)
+
+
+@pytest.mark.parametrize(("exposures", "offers_a_cubic"), [(4, False), (20, True)])
+def test_a_cubic_in_time_needs_more_exposures_than_it_has_coefficients(exposures, offers_a_cubic):
+    table = Mosaic(0, exposures=exposures).table
+    date = np.interp(table["exposure"], [0, exposures - 1], [-1, 1])
+    table["counts"] *= 1 + 0.02 * table["x"] * (4 * date**3 - 3 * date)
+    result = selfcal_cli.fit(table, scenario(fit={"degree": 4}, focal_plane={"layout": [4, 4]}))
+    remedies = [text for check in result.checks for text in check["remedy"]]
+    assert any("column: mjd, degree: 3" in text for text in remedies) == offers_a_cubic
