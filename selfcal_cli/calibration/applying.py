@@ -12,6 +12,7 @@ from typing import Any
 from selfcal_cli import files
 from selfcal_cli.calibration.corrections import Corrections
 from selfcal_cli.calibration.frames import FittedFrames
+from selfcal_cli.catalogue.wide_frames import is_by_layout
 from selfcal_cli.columns.definitions import with_definitions
 from selfcal_cli.columns.for_apply import mapping_for_apply, possible_definitions
 from selfcal_cli.columns.mapping import ColumnMapping
@@ -82,8 +83,9 @@ def apply_fit(
     fitted = ColumnMapping.from_stored(result.value("columns") if result.from_table else {})
     known = partial(is_known, given=fitted.roles | options.columns)
     ids = [str(fitted.roles.get(role)) for role in ("source", "exposure", "detector")]
-    is_named = options.columns.get("exposure") or "exposure" in at
-    frames = None if is_named else FittedFrames(result)
+    given = options.columns.get("exposure")
+    is_named = (given and not is_by_layout(given)) or "exposure" in at
+    frames = None if is_named else FittedFrames(result, trusts_labels=bool(given))
     applied = Applied()
     with ExitStack() as outputs:
         for path, target in targets.items():
@@ -160,7 +162,8 @@ def _corrected(
     for piece, table, own in mapped:
         if piece.is_first_piece:
             mapping = frames.recognised(table, own, remarks) if frames else own
-        added = restored(corrections.columns_for(table, mapping), table)
+        named = frames.renamed(table, mapping, remarks) if frames else (table, mapping)
+        added = restored(corrections.columns_for(*named), table)
         new_names = {name.lower() for name in added}
         if clash := [name for name in piece.columns if name.lower() in new_names]:
             raise InputError(

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from selfcal_cli.catalogue import check_values, exposures, place
+from selfcal_cli.catalogue import check_values, exposures, place, shared_labels, wide_frames
 from selfcal_cli.catalogue.check_ids import CheckedIds, check_ids
 from selfcal_cli.catalogue.chunks import (
     ESSENTIAL,
@@ -47,7 +47,7 @@ class Catalogue:
     detectors_by_label: bool  # whether a column, and not the position, tells a row's detector
     mapping: dict[str, Any]  # the first table's, as a result file keeps it
     names: dict[str, Array]  # for each column of labels, what its codes stand for
-    frames: Array | None  # the tables that are exposures, if the fit has a use for their names
+    frames: Array | None  # the exposures that no column names, if the fit has a use for them
     chunks: list[Chunk]
     parts: Partitioned[Partition]
     reasons: Ints  # how many rows have each reason
@@ -111,6 +111,10 @@ def build_catalogue(
         stage("matching sources on the sky")
         matched = match_sources(backend, chunks, options.match_radius)
         chunks = [replace(c, matched_ids=ids) for c, ids in zip(chunks, matched, strict=True)]
+    wide = [piece for chunk in chunks for piece in chunk.wide_frames]
+    apart = shared_labels.are_apart(chunks, options, backend, remarks)
+    if wide and not apart:
+        chunks, names = link_chunks([shared_labels.joined(chunk) for chunk in chunks])
 
     sample = common_sample(chunks)
     if "x" not in first:
@@ -142,14 +146,18 @@ def build_catalogue(
     warnings = remarks.warnings + about_names + check_values.pooled_filters(chunks, options)
     if "time" not in options.columns:
         warnings += check_values.times_like_dates(sample["time"])
-    records_frames = frames and "exposure" in options.labels
+    recorded = None
+    if "exposure" in options.labels and frames:
+        recorded = exposures.frame_table(frames, exposure_names)
+    elif "exposure" in options.labels and wide:
+        recorded = wide_frames.frame_table(wide, apart=apart)
     return Catalogue(
         backend=backend,
         frame=frame,
         detectors_by_label=by_label,
         mapping=first.as_stored(),
         names=names,
-        frames=exposures.frame_table(frames, exposure_names) if records_frames else None,
+        frames=recorded,
         chunks=chunks,
         parts=parts,
         reasons=reasons,

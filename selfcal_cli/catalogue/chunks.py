@@ -11,6 +11,7 @@ from selfcal_cli.catalogue.labels import Labels, concatenate_ids
 from selfcal_cli.catalogue.load import MappedRows, load_file
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.catalogue.reasons import REASONS
+from selfcal_cli.catalogue.wide_frames import WideFrames
 from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
@@ -42,6 +43,7 @@ class Chunk:
     filters: dict[str, Array]  # the values of the unused columns that name a filter
     id_runs: list[range] | None  # the ids, if they count up one by one for long stretches
     frames: list[FramePiece]  # the pieces whose exposures are yet to be named
+    wide_frames: list[WideFrames]  # those whose layout names them, at first apart for each table
 
     # These depend on the other chunks too, and are set when all have been read.
     start: int = 0  # the index of its first row in the whole table
@@ -180,7 +182,7 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
         rows["source"] = concatenate_ids([piece.rows["source"] for piece in pieces])
     names = {}
     for name in pieces[0].labels:
-        labels = Labels.of([_labels_of(piece, name) for piece in pieces])
+        labels = _encoded_labels(pieces, name)
         names[name] = labels.names
         rows[label_key(name)] = labels.codes
     unused = stack_common_columns([piece.unused for piece in pieces])
@@ -201,7 +203,18 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
         },
         id_runs=_id_runs(rows["source"]) if "source" in rows else None,
         frames=[piece.frame for piece in pieces if piece.frame],
+        wide_frames=[piece.wide[0] for piece in pieces if piece.wide],
     )
+
+
+def _encoded_labels(pieces: list[MappedRows], name: str) -> Labels:
+    wide = [piece.wide for piece in pieces if piece.wide]
+    if name != "exposure" or not wide:
+        return Labels.of([_labels_of(piece, name) for piece in pieces])
+    of_frames = Labels.of([frames.names(apart=True) for frames, _ in wide])
+    starts = np.cumsum([0, *(len(frames.labels) for frames, _ in wide)])
+    index = np.concatenate([starts[number] + frame for number, (_, frame) in enumerate(wide)])
+    return Labels(of_frames.names, of_frames.codes[index])
 
 
 def _labels_of(piece: MappedRows, name: str) -> Array:

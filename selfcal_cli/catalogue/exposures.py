@@ -17,7 +17,7 @@ from selfcal_cli.columns.measurements import SENTINELS
 from selfcal_cli.columns.roles import measurement
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Array, encoded
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, encoded
 
 KEPT_DIGESTS = 16  # of each piece's rows, the lowest: a sample that does not depend on their order
 FEWEST_DIGESTS = 3  # fewer rows than this may agree by chance
@@ -115,18 +115,30 @@ def frame_table(pieces: Sequence[FramePiece], names: dict[str, str]) -> Array:
     """Make /frames of a result. Zeros fill up the digests of a piece with few rows."""
     exposures = encoded(np.array([names[piece.key] for piece in pieces], str))
     ids = [header_id(piece.observation, piece.value) if piece.keyword else "" for piece in pieces]
-    headers = encoded(np.array(ids, str))
-    fields = [("exposure", exposures.dtype), ("header", headers.dtype)]
-    table = np.zeros(len(pieces), [*fields, ("digests", np.uint64, KEPT_DIGESTS)])
-    table["exposure"], table["header"] = exposures, headers
-    for row, piece in zip(table["digests"], pieces, strict=True):
+    digests = np.zeros((len(pieces), KEPT_DIGESTS), np.uint64)
+    for row, piece in zip(digests, pieces, strict=True):
         row[: len(piece.digests)] = piece.digests
+    return stored_frames(exposures, encoded(np.array(ids, str)), digests)
+
+
+def stored_frames(exposures: Array, headers: Array, digests: Array) -> Array:
+    fields = [("exposure", exposures.dtype), ("header", headers.dtype)]
+    table = np.zeros(len(exposures), [*fields, ("digests", np.uint64, KEPT_DIGESTS)])
+    table["exposure"], table["header"], table["digests"] = exposures, headers, digests
     return table
 
 
 def row_digests(table: RawTable, mapping: ColumnMapping) -> Array:
-    """Digest each row's position and measurement, and sort the digests.
+    """Return the digests of a table's rows, sorted."""
+    return np.unique(digest_of_each_row(table, mapping)[0])
 
+
+def digest_of_each_row(
+    table: RawTable, mapping: ColumnMapping, places: Floats | None = None
+) -> tuple[Array, Bools]:
+    """Digest the position and measurement of the rows that have them, and say which those are.
+
+    `places` may stand in for the positions.
     Results hold these, so they must never change. Single precision survives a change of format.
     """
     kind = str(measurement(mapping.roles))
@@ -135,21 +147,27 @@ def row_digests(table: RawTable, mapping: ColumnMapping) -> Array:
             mapping.column(table, role).numbers() if role in mapping else np.zeros(len(table))
             for role in ("x", "y", kind)
         )
+        x = x if places is None else places
         # Frames with fixed positions may share the rows in which nothing was measured.
         is_mark = np.isin(value, (0, *SENTINELS))
         if kind == "magnitude":
             is_mark |= np.abs(value) >= MAGNITUDE_SENTINEL
         measured = np.isfinite(x + y + value) & ~is_mark
         rows = np.column_stack([x, y, value])[measured].astype("<f4")
-    return np.unique((labels.scrambled(rows.view("S12").ravel()) * 2**63).astype(np.uint64))
+    return (labels.scrambled(rows.view("S12").ravel()) * 2**63).astype(np.uint64), measured
 
 
 def exposures_holding(frames: Array, digests: Array) -> list[str]:
     """List the exposures in /frames that share most of their rows with a table, or the reverse."""
     kept = frames["digests"]
-    count = np.count_nonzero(kept, axis=1)
     shared = np.isin(kept, digests).sum(axis=1)
     comparable = digests.searchsorted(kept.max(axis=1), "right")
+    return labels.texts(np.unique(frames["exposure"][is_same_frame(kept, shared, comparable)]))
+
+
+def is_same_frame(kept: Array, shared: Ints, comparable: Ints) -> Bools:
+    """A frame has `shared` of the `kept` digests, and `comparable` that are as low as those."""
+    count = np.count_nonzero(kept, axis=1)
     is_most = 2 * shared > np.minimum(count, comparable)
     is_enough = shared >= np.minimum(count, FEWEST_DIGESTS)
-    return labels.texts(np.unique(frames["exposure"][is_most & is_enough]))
+    return np.asarray(is_most & is_enough)

@@ -10,20 +10,23 @@ from typing import NamedTuple
 import numpy as np
 from pyarrow import compute
 
+from selfcal_cli.catalogue import wide_frames
 from selfcal_cli.catalogue.exposures import FramePiece
 from selfcal_cli.catalogue.partition import number_key
 from selfcal_cli.catalogue.reasons import CODE
+from selfcal_cli.catalogue.wide_frames import FrameDigests, WideFrames
 from selfcal_cli.columns import definitions, header, measurements
 from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
-from selfcal_cli.columns.reshaping import reshaped
+from selfcal_cli.columns.patterns import STAR
+from selfcal_cli.columns.reshaping import reshaped, table_prefix
 from selfcal_cli.columns.roles import REFERENCES, SKY, is_file_name, is_known, named_like
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import cells, readers
 from selfcal_cli.formats.column import Column
 from selfcal_cli.formats.table import RawTable
-from selfcal_cli.model.arrays import Array, Bools, Rows
+from selfcal_cli.model.arrays import Array, Bools, Ints, Rows
 
 LARGEST = 1e100  # beyond this, squares overflow
 UNUSED_TEXT_WIDTH = 64  # so many characters are kept of a text that has no role
@@ -39,6 +42,7 @@ class MappedRows(NamedTuple):
     labels: Rows  # exposure, detector and the columns that the fit groups by
     unused: Rows  # the columns without a role: floats with NaN for none, or bytes
     frame: FramePiece | None = None  # if its file or its header, and no column, names the exposure
+    wide: tuple[WideFrames, Ints] | None = None  # if its layout does: the frames, and each row's
 
 
 def first_mapping(paths: Sequence[Path], options: ReadOptions) -> ColumnMapping:
@@ -95,7 +99,21 @@ def load_pieces(
                 table, mapping, file_name or "", guessed=not given, digests=is_fitted
             )
             mapped = mapped._replace(frame=frame)
+        elif wide_frames.is_by_layout(mapping.roles.get("exposure")):
+            mapped = mapped._replace(wide=_wide_frames(table, mapping, options, file_name))
         yield mapped
+
+
+def _wide_frames(
+    table: RawTable, mapping: ColumnMapping, options: ReadOptions, file_name: str | None
+) -> tuple[WideFrames, Ints]:
+    names, frame = wide_frames.frames_in(mapping.column(table, "exposure"))
+    digests = np.zeros(0, np.uint64)
+    if "exposure" in options.labels:
+        digests = FrameDigests(table, mapping, frame, mapping.roles.get("source")).lowest()
+    has_labels = mapping.roles["exposure"] == STAR  # the numbers of rows have their prefix already
+    prefix = table_prefix(table.origin, file_name) if has_labels else ""
+    return WideFrames(prefix, names, digests), frame
 
 
 def _read(path: Path, options: ReadOptions) -> readers.Pieces:

@@ -98,6 +98,13 @@ def restored(added: Mapping[str, Any], table: RawTable) -> dict[str, Any]:
     return found
 
 
+def table_prefix(origin: Origin, file_name: str | None) -> str:
+    """Return what tells a table's rows or labels from those of a fit's other tables, if any."""
+    if not (file_name or origin.one_of_several):
+        return ""
+    return ":".join(filter(None, [file_name, origin.part])) + ":"
+
+
 def _names_in(options: ReadOptions) -> list[str]:
     """List all that the scenario may mean as a column."""
     names = [name for name in options.columns.values() if isinstance(name, str)]
@@ -114,9 +121,8 @@ def _with_path(table: RawTable, names: Sequence[str], file_name: str | None) -> 
             columns[name] = TextColumn(name, pa.repeat(value, len(table)), table.origin)
     if ROW_NUMBER in names and not lookup.has(table, ROW_NUMBER):
         numbers: Array = table.origin.start + 1 + np.arange(len(table))
-        if file_name or table.origin.one_of_several:  # each table has its own first row
-            prefix = ":".join(filter(None, [file_name, table.origin.part]))
-            numbers = np.char.add(f"{prefix}:".encode(), numbers.astype("S"))
+        if prefix := table_prefix(table.origin, file_name):  # each table has its own first row
+            numbers = np.char.add(prefix.encode(), numbers.astype("S"))
         columns[ROW_NUMBER] = ArrayColumn(ROW_NUMBER, numbers, table.origin)
     header = table.header
     if not lookup.keyword_path(table, FILE_NAME):

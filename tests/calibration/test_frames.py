@@ -1,5 +1,6 @@
 """Which exposure a file is: in a fit, and again in `apply`."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -168,3 +169,106 @@ def test_a_parquet_dataset_has_its_partition_columns_and_comes_back_as_one():
     before, after = parquet.read_table("set"), parquet.read_table("out")
     assert after.select(before.column_names).equals(before)
     assert_allclose(np.multiply(after["calibrated"], after["response"]), before["counts"])
+
+
+WIDE = 'x: "x_*", y: "y_*", counts: "counts_*"'
+BY_LABEL = f'table.columns={{source: source, exposure: "*", {WIDE}}}'
+BY_ROW = f'table.columns={{source: "*", exposure: ROW_NUMBER, {WIDE}}}'
+MEASURED = ("x", "y", "time", "counts", "error")
+
+
+def matched(some):
+    """A row for each star, and columns for each frame."""
+    columns = {f"{name}_{n}": rows[name] for n, rows in enumerate(some, 1) for name in MEASURED}
+    return Table({"source": some[0]["source"]} | columns)
+
+
+def series(some):
+    """A row for each frame, and columns for each star."""
+    return Table(
+        {f"{name}_{n}": [rows[name][n] for rows in some] for n in range(40) for name in MEASURED}
+    )
+
+
+def applied_wide(path, **options):
+    """Each frame's zero point, and what the run said."""
+    said = run("apply", "fit.h5", path, "-o", "out.ecsv", "--force", **options).stderr
+    out = Table.read("out.ecsv")
+    if "source" not in out.columns:
+        return np.array(out["zero_point_1"]), said
+    return np.array([out[name][0] for name in out.columns if name.startswith("zero_point")]), said
+
+
+SHAPES = pytest.mark.parametrize(("shape", "columns"), [(matched, BY_LABEL), (series, BY_ROW)])
+
+
+@SHAPES
+def test_two_nights_wide_tables_keep_their_own_zero_points(shape, columns):
+    paths = [save(shape(cloudy()[:3]), "n0.csv"), save(shape(cloudy()[3:]), "n1.csv")]
+    assert "warning" not in fit(*paths, settings=[*ZERO_POINTS, columns])[1]
+    assert_allclose(zero_points() / zero_points()[0], CLOUDS, rtol=2e-3)
+    for path, expected in zip(paths, np.split(zero_points(), 2), strict=True):
+        found, said = applied_wide(path)
+        assert_allclose(found, expected)
+        assert "warning" not in said
+    reordered = save(shape(cloudy()[:1:-1]), "n0.fits")
+    assert_allclose(applied_wide(reordered)[0], zero_points()[:1:-1])
+    with h5py.File("fit.h5", "r+") as file:
+        del file["frames"]
+    found, said = applied_wide("n1.csv")
+    assert_allclose(found, zero_points()[3:])
+    assert "by their labels" in said
+
+
+@SHAPES
+def test_another_nights_wide_table_gets_zero_points_only_on_request(shape, columns):
+    fit(save(shape(cloudy()), "n.csv"), settings=[*ZERO_POINTS, columns])
+    assert_allclose(applied_wide("n.csv")[0], zero_points())
+    found, said = applied_wide(save(shape(cloudy(seed=1)), "n.csv"))
+    assert np.isnan(found).all()
+    assert "no fitted zero point" in said
+    (remedy,) = re.findall(r"--set '(.*)'", said)
+    found, said = applied_wide("n.csv", settings=[remedy])
+    assert_allclose(found, zero_points())
+    assert "warning: frames are taken to be the fit's exposures by their labels" in said
+
+
+def test_wide_tables_that_split_the_stars_share_their_frames():
+    paths = [save(matched(cloudy())[n::2], f"part{n}.csv") for n in (0, 1)]
+    assert "of the same exposures" in fit(*paths, settings=[*ZERO_POINTS, BY_LABEL])[1]
+    assert_allclose(zero_points() / zero_points()[0], CLOUDS, rtol=2e-3)
+    for path in [*paths, save(matched(cloudy()), "whole.csv")]:
+        assert_allclose(applied_wide(path)[0], zero_points())
+
+
+def test_wide_tables_without_shared_ids_are_told_apart_by_the_sky_or_on_request():
+    paths = []
+    for n in (0, 1):
+        table = matched(cloudy()[3 * n : 3 * n + 3])
+        table["ra"], table["dec"] = 150 + table["source"] / 100, 2.0
+        paths.append(save(table, f"n{n}.csv"))
+    on_sky = [f'table.columns={{exposure: "*", {WIDE}}}', "table.match_radius=1"]
+    fit(*paths, settings=[*ZERO_POINTS, *on_sky])
+    assert_allclose(zero_points() / zero_points()[0], CLOUDS, rtol=2e-3)
+    by_file = ["fit.zero_points=[FILE_NAME, exposure]", "fit.zero_point_prior=1"]
+    fit(*paths, settings=[*ZERO_POINTS, BY_LABEL, "table.columns.source=ROW_NUMBER", *by_file])
+    found = applied_wide("n1.csv")[0]
+    assert_allclose(found / found[0], CLOUDS[3:] / CLOUDS[3], rtol=2e-3)
+
+
+def test_without_positions_other_stars_with_the_same_values_are_another_frame():
+    table = matched(cloudy())
+    columns = 'table.columns={exposure: "*", counts: "counts_*", x: null, y: null}'
+    fit(save(table, "n.csv"), settings=[*ZERO_POINTS, columns, "fit.degree=0"])
+    assert_allclose(applied_wide(save(table[::-1], "reversed.csv"))[0], zero_points())
+    table["source"] = np.roll(table["source"], 1)
+    assert np.isnan(applied_wide(save(table, "other.csv"))[0]).all()
+
+
+@SHAPES
+def test_a_wide_tables_frames_are_known_in_every_piece(shape, columns, monkeypatch):
+    monkeypatch.setattr("selfcal_cli.formats.table.PIECE_ROWS", 4)
+    fit(save(shape(cloudy()), "n.fits"), settings=[*ZERO_POINTS, columns])
+    found, said = applied_wide("n.fits")
+    assert_allclose(found / found[0], CLOUDS, rtol=2e-3)
+    assert "no fitted zero point" not in said
