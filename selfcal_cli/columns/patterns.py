@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from selfcal_cli.errors import listing
 from selfcal_cli.formats.table import RawTable
 
 STAR = "*"
+_UNCERTAINTY = re.compile(r"e|err(or)?s?|sig(ma)?|unc(ertainty)?|i?var(iance)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,21 +32,38 @@ def families(table: RawTable, named: Sequence[str]) -> Families:
             taken = set(found.values())
             free = [name for name in free if name not in taken]
     counts = Counter(label for found in matches.values() for label in found)
-    complete = {label for label, count in counts.items() if count == len(matches)}
-    labels = [label for label in counts if label in complete and not _extends(label, complete)]
-    if not labels:
+    complete = {label: None for label, count in counts.items() if count == len(matches)}
+    added = {label: _words_added(label, complete) for label in counts}
+    simple = [label for label in complete if not added[label]]
+    if not simple:
         return Families()
-    columns = {pattern: [found[label] for label in labels] for pattern, found in matches.items()}
-    columns |= _other_families(table, labels, columns.values())
+    columns = _columns(table, matches, simple)
+
+    # A label with a word added may be a frame, as a_bis beside a, or a quantity, as err_1 beside 1.
+    longer = [
+        label
+        for label in complete
+        if added[label] and not any(map(_UNCERTAINTY.fullmatch, added[label]))
+    ]
+    left_out, warnings = _judge_longer(table, longer, columns, matches)
+    kept = {*simple, *longer}.difference(left_out)
+    labels = [label for label in complete if label in kept]
+    if labels != simple:
+        columns = _columns(table, matches, labels)
+
+    used = {name for names in columns.values() for name in names}
     lacking = [
         pattern.replace(STAR, label)
         for label, count in counts.items()
-        if count > 1 and not _extends(label, complete)
+        if 1 < count < len(matches)
+        and not any(found.get(label) in used for found in matches.values())
+        and not any(map(_UNCERTAINTY.fullmatch, added[label]))
         for pattern, found in matches.items()
         if label not in found
     ]
-    warning = f"{table.title}: has no {listing(lacking, 5)}, so those labels are left out"
-    return Families(labels, columns, [warning] if lacking else [])
+    if lacking:
+        warnings.append(f"has no {listing(lacking, 5)}, so those labels are left out")
+    return Families(labels, columns, [f"{table.title}: {text}" for text in warnings])
 
 
 def matching(names: Iterable[str], pattern: str) -> dict[str, str]:
@@ -55,14 +73,65 @@ def matching(names: Iterable[str], pattern: str) -> dict[str, str]:
     return {match[1]: match[0] for match in map(regex.fullmatch, names) if match}
 
 
-def _extends(label: str, labels: Collection[str]) -> bool:
-    """Whether it is another label with a word added: x_* also matches x_err_1 beside x_1."""
-    cuts = [match.start() for match in re.finditer(r"[\W_]", label)]
-    return any(
-        (label[cut + 1 :] in labels and label[:cut].isalpha())
-        or (label[:cut] in labels and label[cut + 1 :].isalpha() and len(label) > cut + 2)
-        for cut in cuts
-    )
+def _words_added(label: str, labels: Collection[str]) -> list[str]:
+    """List the words by which it extends other labels: x_* also matches x_err_1 beside x_1."""
+    words = []
+    for cut in re.finditer(r"[\W_]", label):
+        before, after = label[: cut.start()], label[cut.end() :]
+        if after in labels and before.isalpha():
+            words.append(before)
+        if before in labels and after.isalpha() and len(after) > 1:
+            words.append(after)
+    return words
+
+
+def _judge_longer(
+    table: RawTable,
+    longer: Sequence[str],
+    columns: Mapping[str, list[str]],
+    named: Collection[str],
+) -> tuple[list[str], list[str]]:
+    """Return those of these labels that lack some of the others' columns, and the warnings."""
+    if not longer:
+        return [], []
+    own = {label: {pattern.replace(STAR, label).lower() for pattern in columns} for label in longer}
+    theirs = set[str]().union(*own.values())
+    # With x_a_bis and x_b_bis there is a family x_*_bis, which a_bis cannot be expected to have.
+    needed = [
+        pattern
+        for pattern, names in columns.items()
+        if pattern in named or not any(name.lower() in theirs for name in names)
+    ]
+    present = {name.lower() for name in table.columns}
+    absent = {
+        label: [name for p in needed if (name := p.replace(STAR, label)).lower() not in present]
+        for label in longer
+    }
+    in_families = {name.lower() for names in columns.values() for name in names}
+    doubtful = [label for label in longer if own[label] & in_families and not absent[label]]
+    left_out, warnings = [label for label in longer if absent[label]], []
+    if left_out:
+        names = listing([name for label in left_out for name in absent[label]], 5)
+        warnings.append(f"has no {names}, so the label(s) {listing(left_out, 5)} are left out")
+    if doubtful and len(needed) == 1:  # a lone column is no sign of an observation
+        left_out += doubtful
+        warnings.append(
+            f"the label(s) {listing(doubtful, 5)} only add a word to the others, and are left "
+            "out; if they are observations, rename their columns"
+        )
+    elif doubtful:
+        warnings.append(
+            f"the label(s) {listing(doubtful, 5)} only add a word to the others, and are taken as "
+            "further observations; if they are the same ones, rename their columns"
+        )
+    return left_out, warnings
+
+
+def _columns(
+    table: RawTable, matches: Mapping[str, Mapping[str, str]], labels: Sequence[str]
+) -> dict[str, list[str]]:
+    named = {pattern: [found[label] for label in labels] for pattern, found in matches.items()}
+    return named | _other_families(table, labels, named.values())
 
 
 def _other_families(

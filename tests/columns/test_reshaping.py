@@ -200,3 +200,29 @@ def test_expressions_take_names_with_a_star_and_rows_may_be_numbered():
     settings = ['table.define.net="`flux_*` - `sky_*`"', 'table.select="`flags_*` == 0"']
     said = assert_fits_the_survey(save(table), settings=[f"table.columns={columns}", *settings])
     assert "40 not selected" in said
+
+
+def relabelled(labels):
+    table = Table({"star": GRID["source"][0]})
+    for frame, label in enumerate(labels.split()):
+        for role, name in NAMES.items():
+            table[f"{name}_{label}"] = GRID[role][frame]
+    return table
+
+
+@pytest.mark.parametrize(
+    ("labels", "is_doubtful"),
+    [("a b c a_bis b_redo d", False), ("1 2 3 4 HD_3 BD_1", False), ("a b c x_a x_b x_c", True)],
+)
+def test_a_label_that_extends_another_is_kept_if_it_has_all_the_columns(labels, is_doubtful):
+    said = assert_fits_the_survey(save(relabelled(labels)), settings=[BY_FRAME])
+    assert ("only add a word" in said) == is_doubtful
+
+
+def test_a_longer_label_that_lacks_columns_is_named_unless_it_is_of_errors():
+    table = relabelled("1 2 3 4 5 6")
+    for name in ("x", "y"):
+        table.add_columns([0.1] * 6, names=[f"{name}_err_{frame}" for frame in range(1, 7)])
+    assert "left out" not in assert_fits_the_survey(save(table), settings=[BY_FRAME])
+    table["x_1_bis"] = table["y_1_bis"] = table["flux_1_bis"] = 5.0
+    assert "1_bis are left out" in assert_fits_the_survey(save(table), settings=[BY_FRAME])
