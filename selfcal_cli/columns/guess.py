@@ -4,13 +4,15 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from selfcal_cli.columns import header, lookup, times
+from selfcal_cli.columns import header, lookup, patterns, times
 from selfcal_cli.columns.problems import Problem, mapping_error
+from selfcal_cli.columns.reshaping import Layout
 from selfcal_cli.columns.roles import (
     MEASUREMENTS,
     POISSON,
     RARER_NAMES,
     ROLES,
+    SKY,
     UNCERTAINTIES,
     USUAL_NAMES,
     Roles,
@@ -18,7 +20,7 @@ from selfcal_cli.columns.roles import (
     named_like,
     plain,
 )
-from selfcal_cli.errors import InputError
+from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats import units
 from selfcal_cli.formats.column import Column
 from selfcal_cli.formats.table import RawTable
@@ -41,6 +43,7 @@ def guess_roles(
         guess.by_name("magnitude")
     guess.by_name(*MEASUREMENTS)
     guess.by_name(*UNCERTAINTIES)
+    guess.check_families()
     guess.take_same_element_of_error()
     guess.by_unit()
     guess.by_header(per_detector=per_detector)
@@ -111,6 +114,31 @@ class Guess:
             text = f"{role} is ambiguous: it could be {' or '.join(columns)}"
             # The longer name is the more specific: star_id, where id numbers the rows.
             self.problems.append(Problem(text, role, max(columns, key=len)))
+
+    def check_families(self) -> None:
+        """Refuse a wide table's columns that would have a role, if only every label had one."""
+        layout = self.table.original
+        if not isinstance(layout, Layout) or not layout.labels:
+            return
+        unlabelled = [name for name in self.table.columns if patterns.STAR not in name]
+        for role in USUAL_NAMES:
+            alike = next((each for each in (MEASUREMENTS, UNCERTAINTIES) if role in each), (role,))
+            is_settled = any(
+                self.given.get(other) or patterns.STAR in str(self.found.get(other))
+                for other in alike
+            )
+            is_settled |= role in ("source", "exposure") and role in self.found
+            if is_settled or role in self.given or role in SKY or role not in self.wanted:
+                continue
+            usual = USUAL_NAMES[role] | RARER_NAMES.get(role, set())
+            usual |= self._names_after_measurement(role)
+            for pattern, absent in patterns.gaps(unlabelled, layout.labels, usual).items():
+                text = (
+                    f"has no {listing(absent, 5)}, so '{pattern}' cannot be the {role} of every "
+                    "label; add what it lacks, or map it"
+                )
+                comment = "this leaves those labels out; or null, to do without it"
+                self.problems.append(Problem(text, role, f'"{pattern}"', comment))
 
     def has_error_of_magnitude(self) -> bool:
         names = [str(self.found.get(role)).lower() for role in UNCERTAINTIES]

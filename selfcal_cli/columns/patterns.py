@@ -4,12 +4,16 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
+from selfcal_cli.columns.roles import plain
 from selfcal_cli.errors import listing
 from selfcal_cli.formats.table import RawTable
 
 STAR = "*"
+_BETWEEN_WORDS = re.compile(r"(?<=[\W_])|(?=[\W_])|(?<=\D)(?=\d)|(?<=\d)(?=\D)")
 _UNCERTAINTY = re.compile(r"e|err(or)?s?|sig(ma)?|unc(ertainty)?|i?var(iance)?", re.IGNORECASE)
+_SUMMARY = re.compile(r"mean|median|med|avg|average|min|max|std|stdev|stddev|rms", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,14 @@ def families(table: RawTable, named: Sequence[str]) -> Families:
             matches[pattern] = found
             taken = set(found.values())
             free = [name for name in free if name not in taken]
+    matches = _in_one_case(matches)
     counts = Counter(label for found in matches.values() for label in found)
     complete = {label: None for label, count in counts.items() if count == len(matches)}
+    summaries = [label for label in complete if _SUMMARY.fullmatch(label)]
+    if len(summaries) == len(complete):
+        summaries = []
     added = {label: _words_added(label, complete) for label in counts}
-    simple = [label for label in complete if not added[label]]
+    simple = [label for label in complete if not added[label] and label not in summaries]
     if not simple:
         return Families()
     columns = _columns(table, matches, simple)
@@ -61,6 +69,11 @@ def families(table: RawTable, named: Sequence[str]) -> Families:
         for pattern, found in matches.items()
         if label not in found
     ]
+    if summaries:
+        warnings.append(
+            f"the label(s) {listing(summaries, 5)} seem to sum up the others, and are left out; if "
+            "they are observations, rename their columns"
+        )
     if lacking:
         warnings.append(f"has no {listing(lacking, 5)}, so those labels are left out")
     return Families(labels, columns, [f"{table.title}: {text}" for text in warnings])
@@ -71,6 +84,45 @@ def matching(names: Iterable[str], pattern: str) -> dict[str, str]:
     first, *rest = map(re.escape, pattern.split(STAR))
     regex = re.compile(first + "(.+)" + r"(?:\1)".join(rest), re.IGNORECASE)
     return {match[1]: match[0] for match in map(regex.fullmatch, names) if match}
+
+
+def gaps(
+    names: Collection[str], labels: Sequence[str], wanted: Collection[str]
+) -> dict[str, list[str]]:
+    """Find the families with a wanted plain name among these columns, and the columns they lack."""
+    known = {label.lower() for label in labels}
+    lengths = sorted({len(label) for label in known})
+    found: dict[str, str] = {}
+    for name in names:
+        starts = [0, *(match.start() for match in _BETWEEN_WORDS.finditer(name))]
+        for start, length in product(starts, lengths):
+            end = start + length
+            is_whole = end == len(name) or (end < len(name) and end in starts)
+            if is_whole and name[start:end].lower() in known:
+                pattern = name[:start] + STAR + name[end:]
+                found.setdefault(pattern.lower(), pattern)
+    present = {name.lower() for name in names}
+    lacking = {
+        pattern: [
+            name
+            for label in labels
+            if (name := pattern.replace(STAR, label)).lower() not in present
+        ]
+        for pattern in found.values()
+        if plain(pattern) in wanted
+    }
+    return {pattern: absent for pattern, absent in lacking.items() if absent}
+
+
+def _in_one_case(matches: Mapping[str, dict[str, str]]) -> dict[str, dict[str, str]]:
+    """Spell the labels as the first pattern has them, unless their case tells some apart."""
+    spelling: dict[str, str] = {}
+    if any(len({label.lower() for label in found}) < len(found) for found in matches.values()):
+        return dict(matches)
+    return {
+        pattern: {spelling.setdefault(label.lower(), label): name for label, name in found.items()}
+        for pattern, found in matches.items()
+    }
 
 
 def _words_added(label: str, labels: Collection[str]) -> list[str]:
@@ -138,10 +190,15 @@ def _other_families(
     table: RawTable, labels: Sequence[str], known: Iterable[list[str]]
 ) -> dict[str, list[str]]:
     free = set(table.columns).difference(*known)
+    in_any_case = {name.lower(): name for name in table.columns if name in free}
+    first = re.compile(re.escape(labels[0]), re.IGNORECASE)
     found = {}
     for name in table.columns:
-        for match in re.finditer(re.escape(labels[0]), name):
+        for match in first.finditer(name) if name in free else ():
             before, after = name[: match.start()], name[match.end() :]
-            if all(before + label + after in free for label in labels):
-                found[before + STAR + after] = [before + label + after for label in labels]
+            if all((before + label + after).lower() in in_any_case for label in labels):
+                names = [before + label + after for label in labels]
+                names = [each if each in free else in_any_case[each.lower()] for each in names]
+                if len(set(names)) == len(labels):
+                    found[before + STAR + after] = names
     return found

@@ -226,3 +226,27 @@ def test_a_longer_label_that_lacks_columns_is_named_unless_it_is_of_errors():
     assert "left out" not in assert_fits_the_survey(save(table), settings=[BY_FRAME])
     table["x_1_bis"] = table["y_1_bis"] = table["flux_1_bis"] = 5.0
     assert "1_bis are left out" in assert_fits_the_survey(save(table), settings=[BY_FRAME])
+
+
+@pytest.mark.parametrize(("name", "role"), [("exptime", "time"), ("flag", "flag")])
+def test_a_guessed_family_that_lacks_a_label_is_refused_with_a_remedy(name, role):
+    table = by_frame()
+    table.add_columns([0] * 7, names=[f"flag_{frame}" for frame in range(1, 8)])
+    del table[f"{name}_7"]
+    said = refusal("fit", save(table, "t.csv"), settings=[*SETTINGS, BY_FRAME])
+    assert f"has no {name}_7" in said
+    (remedy,) = re.findall(r"--set '(.*?)'", said)
+    assert remedy == f'table.columns.{role}="{name}_*"'
+    assert f"has no {name}_7" in assert_fits_the_survey("t.csv", settings=[BY_FRAME, remedy])
+
+
+def test_the_letter_case_of_a_familys_columns_does_not_matter():
+    table = relabelled("a b c d e f")
+    table.rename_columns(["exptime_a", "exptime_c", "y_d"], ["exptime_A", "EXPTIME_c", "Y_D"])
+    assert "left out" not in assert_fits_the_survey(save(table), settings=[BY_FRAME])
+
+
+def test_summary_columns_are_no_frame():
+    table = by_frame()
+    table["x_mean"] = table["y_mean"] = table["flux_mean"] = 1000.0
+    assert "mean seem to sum up" in assert_fits_the_survey(save(table), settings=[BY_FRAME])
