@@ -250,3 +250,37 @@ def test_summary_columns_are_no_frame():
     table = by_frame()
     table["x_mean"] = table["y_mean"] = table["flux_mean"] = 1000.0
     assert "mean seem to sum up" in assert_fits_the_survey(save(table), settings=[BY_FRAME])
+
+
+def advice(table):
+    said = refusal("fit", save(table, "t.csv"), settings=SETTINGS)
+    (line,) = re.findall(r"columns: (\{.*\})", said)
+    return line, "swap source and exposure" in said
+
+
+@pytest.mark.parametrize("telling", ["mjd", "EXPTIME"])
+def test_a_time_without_a_label_shows_that_the_rows_are_frames(telling):
+    table = by_star()
+    table["mjd"] = 60000 + np.arange(6) / 100
+    del table["Label", "EXPTIME" if telling == "mjd" else "mjd"]
+    table.rename_columns(table.colnames, [re.sub("_[TC]", "_star", n) for n in table.colnames])
+    line, has_doubt = advice(table)
+    assert 'source: "*", exposure: "ROW_NUMBER"' in line
+    assert not has_doubt
+
+
+def test_the_advice_says_so_where_nothing_tells_stars_from_frames():
+    table = by_frame()
+    assert not advice(table)[1]
+    del table["star"]
+    line, has_doubt = advice(table)
+    assert 'source: "ROW_NUMBER", exposure: "*"' in line
+    assert has_doubt
+
+
+def test_the_advice_keeps_brackets_whole():
+    table = by_star()
+    table.rename_columns(table.colnames, [n.replace("FITS", "IJ") for n in table.colnames])
+    line = advice(table)[0]
+    assert 'x: "X(IJ)_*", y: "Y(IJ)_*"' in line
+    assert_fits_the_survey("t.csv", settings=[f"table.columns={line}"])
