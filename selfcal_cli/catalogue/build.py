@@ -144,6 +144,7 @@ def build_catalogue(
         placed = place.place(frame, sample["x"], sample["y"], detectors)
         notes += check_values.overlapping_detectors(*placed)
     warnings = remarks.warnings + about_names + check_values.pooled_filters(chunks, options)
+    warnings += check_values.split_sources(chunks, options)
     if "time" not in options.columns:
         warnings += check_values.times_like_dates(sample["time"])
     recorded = None

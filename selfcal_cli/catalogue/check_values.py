@@ -1,11 +1,14 @@
 """Remarks on a catalogue as a whole, where its values suggest that a column was misunderstood."""
 
+from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from selfcal_cli.catalogue.chunks import MOST_FILTERS, Chunk
 from selfcal_cli.columns.options import ReadOptions
+from selfcal_cli.columns.roles import BASE_NAME, FILE_NAME
 from selfcal_cli.columns.times import in_range_of_dates
 from selfcal_cli.errors import listing
 from selfcal_cli.model import labels
@@ -31,6 +34,22 @@ def pooled_filters(chunks: Sequence[Chunk], options: ReadOptions) -> list[str]:
                 f"into one response and one rate a source; set fit.by: {name}"
             )
     return warnings
+
+
+def split_sources(chunks: Sequence[Chunk], options: ReadOptions) -> list[str]:
+    """Warn where a file is a source, and files in several folders have one name."""
+    source = options.columns.get("source")
+    if not isinstance(source, dict) or source.get("header", "").upper() != FILE_NAME:
+        return []
+    files = {file for chunk in chunks for file in chunk.files}
+    counts = Counter(Path(file).name for file in files)
+    recurring = sorted(name for name, count in counts.items() if count > 1)
+    if not recurring or len(counts) == 1:  # with one name for all, the folders are the sources
+        return []
+    return [
+        f"several folders have a file {listing(recurring, 3)}, and each is taken as another "
+        f"source; if one name is one source, set table.columns.source: {{header: {BASE_NAME}}}"
+    ]
 
 
 def times_like_dates(time: Floats) -> list[str]:

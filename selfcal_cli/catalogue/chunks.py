@@ -44,6 +44,7 @@ class Chunk:
     id_runs: list[range] | None  # the ids, if they count up one by one for long stretches
     frames: list[FramePiece]  # the pieces whose exposures are yet to be named
     wide_frames: list[WideFrames]  # those whose layout names them, at first apart for each table
+    files: set[str]  # the names of its files, if the fit has several
 
     # These depend on the other chunks too, and are set when all have been read.
     start: int = 0  # the index of its first row in the whole table
@@ -204,6 +205,7 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
         id_runs=_id_runs(rows["source"]) if "source" in rows else None,
         frames=[piece.frame for piece in pieces if piece.frame],
         wide_frames=[piece.wide[0] for piece in pieces if piece.wide],
+        files={piece.file for piece in pieces},
     )
 
 

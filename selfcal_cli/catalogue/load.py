@@ -43,6 +43,7 @@ class MappedRows(NamedTuple):
     unused: Rows  # the columns without a role: floats with NaN for none, or bytes
     frame: FramePiece | None = None  # if its file or its header, and no column, names the exposure
     wide: tuple[WideFrames, Ints] | None = None  # if its layout does: the frames, and each row's
+    file: str = ""  # its name, if the fit has several
 
 
 def first_mapping(paths: Sequence[Path], options: ReadOptions) -> ColumnMapping:
@@ -92,7 +93,7 @@ def load_pieces(
         if not len(piece):
             continue
         table = definitions.with_definitions(piece, options.define, mapping.units)
-        mapped = _mapped_rows(table, mapping, options, first)
+        mapped = _mapped_rows(table, mapping, options, first)._replace(file=file_name or "")
         if isinstance(mapping.roles.get("exposure"), dict) and (not given or is_file_name(given)):
             is_fitted = "exposure" in options.labels
             frame = FramePiece.of(

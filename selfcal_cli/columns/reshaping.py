@@ -17,7 +17,7 @@ import pyarrow as pa
 from selfcal_cli.columns import definitions, lookup, patterns
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.patterns import STAR
-from selfcal_cli.columns.roles import FILE_NAME, MEASUREMENTS
+from selfcal_cli.columns.roles import BASE_NAME, FILE_NAME, MEASUREMENTS
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import folders, units
 from selfcal_cli.formats.column import Column, Origin
@@ -114,7 +114,7 @@ def _names_in(options: ReadOptions) -> list[str]:
 
 
 def _with_path(table: RawTable, names: Sequence[str], file_name: str | None) -> RawTable:
-    """Add FILE_NAME, a dataset's partition columns and ROW_NUMBER. The table's own ones win."""
+    """Add the file's names, partition columns and ROW_NUMBER. The table's own ones win."""
     path, columns = Path(table.origin.file), dict(table.columns)
     for name, value in folders.partition_values(path).items():
         if not lookup.column_name(table, name):
@@ -125,8 +125,9 @@ def _with_path(table: RawTable, names: Sequence[str], file_name: str | None) -> 
             numbers = np.char.add(prefix.encode(), numbers.astype("S"))
         columns[ROW_NUMBER] = ArrayColumn(ROW_NUMBER, numbers, table.origin)
     header = table.header
-    if not lookup.keyword_path(table, FILE_NAME):
-        header = header | {FILE_NAME: file_name or path.name}
+    for keyword, value in {FILE_NAME: file_name or path.name, BASE_NAME: path.name}.items():
+        if not lookup.keyword_path(table, keyword):
+            header = header | {keyword: value}
     return replace(table, columns=columns, header=header)
 
 

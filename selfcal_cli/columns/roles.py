@@ -9,7 +9,8 @@ from typing import Any
 Roles = dict[str, Any]
 
 POISSON = "poisson"  # in place of a variance column: take the counts
-FILE_NAME = "FILE_NAME"  # a keyword that we give every table
+FILE_NAME = "FILE_NAME"  # a keyword that we give every table; it has the folders if names recur
+BASE_NAME = "BASE_NAME"  # the same, but never with the folders
 MEASUREMENTS = ("counts", "rate", "magnitude")
 UNCERTAINTIES = ("variance", "error")
 REFERENCES = ("reference", "reference_error", "reference_colour")  # these are never guessed
@@ -66,7 +67,7 @@ def is_known(
 
 def is_file_name(source: object) -> bool:
     """Whether a role is given the name of each file."""
-    return isinstance(source, dict) and source.get("header", "").upper() == FILE_NAME
+    return isinstance(source, dict) and source.get("header", "").upper() in (FILE_NAME, BASE_NAME)
 
 
 def measurement(roles: Roles) -> str | None:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,7 +14,7 @@ from astropy.table import MaskedColumn, Table
 from helpers import refusal, run, save, write
 from numpy.testing import assert_allclose, assert_array_equal
 from pyarrow import parquet
-from table_samples import BINARY_VOTABLE, ROLES, SETTINGS, assert_fits_the_survey, survey
+from table_samples import BINARY_VOTABLE, ROLES, SETTINGS, assert_fits_the_survey, fit, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 
@@ -284,3 +285,14 @@ def test_the_advice_keeps_brackets_whole():
     line = advice(table)[0]
     assert 'x: "X(IJ)_*", y: "Y(IJ)_*"' in line
     assert_fits_the_survey("t.csv", settings=[f"table.columns={line}"])
+
+
+def test_a_stars_file_in_several_folders_is_told_of_and_can_be_joined():
+    for night in (0, 1):
+        Path(f"curves/n{night}").mkdir(parents=True)
+        for n, rows in enumerate(LONG.group_by("source").groups):
+            save(rows[ROLES[1:]][night::2], f"curves/n{night}/star{n}.csv")
+    said = fit("curves", settings=["table.columns.source={header: FILE_NAME}"])[1]
+    assert "set table.columns.source: {header: BASE_NAME}" in said
+    joined = ["table.columns.source={header: BASE_NAME}"]
+    assert "several folders" not in assert_fits_the_survey("curves", settings=joined)
