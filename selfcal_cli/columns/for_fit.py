@@ -107,8 +107,20 @@ def _guess(table: RawTable, options: ReadOptions, *, file_is_exposure: bool) -> 
     for name, key in (options.numbers | options.labels).items():
         is_role = not guess.lacks(name) or (name == "exposure" and file_is_exposure)
         if not is_role and not lookup.has(table, name):
-            guess.problems.append(Problem(lookup.no_column(table, name, key)))
+            guess.problems.append(_absent(table, name, key))
     return guess
+
+
+def _absent(table: RawTable, name: str, key: str) -> Problem:
+    """Where the scenario's `key` names a role, the remedy is to map it."""
+    text = lookup.no_column(table, name, key)
+    if name not in ROLES:
+        return Problem(text)
+    if name != "exposure":
+        return Problem(text, name)
+    if isinstance(table.original, Layout):
+        return Problem(text, name, comment='or "*" if a row is a star; or ROW_NUMBER if a frame')
+    return Problem(text, name, comment="any column with one value for each frame, such as a date")
 
 
 def _make_sky_optional(guess: Guess) -> None:

@@ -296,3 +296,12 @@ def test_a_stars_file_in_several_folders_is_told_of_and_can_be_joined():
     assert "set table.columns.source: {header: BASE_NAME}" in said
     joined = ["table.columns.source={header: BASE_NAME}"]
     assert "several folders" not in assert_fits_the_survey("curves", settings=joined)
+
+
+def test_zero_points_without_an_exposure_ask_for_one():
+    settings = [*SETTINGS, "fit.zero_points=exposure"]
+    said = refusal("fit", save(LONG[ROLES[:1] + ROLES[2:]]), settings=settings)
+    assert "--set table.columns.exposure=COLUMN" in said
+    unnamed = BY_FRAME.replace('exposure: "*", ', "")
+    said = refusal("fit", save(by_frame()), settings=[*settings, unnamed])
+    assert 'exposure: COLUMN   # or "*"' in said
