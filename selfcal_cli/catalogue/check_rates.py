@@ -21,6 +21,8 @@ UNRELATED_SHARE = 1 / 3  # ids name no sources if so many of their pairs disagre
 STRANGERS_SHARE = 0.4  # and if that is at least this share of what pairs of any two rows give
 STRANGERS_SHARE_WITH_FLOOR = 0.8  # clouds take an all-sky camera's true ids to 0.6
 CONSTANT_SHARE = 0.9  # a column is no measurement if so many pairs at two places have one value
+ROUNDED_DECIMALS = range(2, 8)  # some of its copies may have been rounded to so many,
+SINGLE_PRECISION = 2.0**-23  # or stored in 32 bits
 RANKED_ROWS = 20_000  # so many of a partition's rows are searched for ranks
 UNEVEN = 3  # the factor by which the gap between two neighbouring ids changes from list to list
 UNEVEN_SHARE, FEWEST_UNEVEN = 0.2, 30  # true ids with so many such gaps would change places too
@@ -65,6 +67,8 @@ def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> Pairs:
     marks = visit_marks(rows)
     moved = (marks[one] != marks[other]) | (rows["y"][one] != rows["y"][other])
     equal = (counts[one] == counts[other]) | np.isclose(rate[one], rate[other], rtol=1e-12, atol=0)
+    for values in (counts, rate):
+        equal |= _one_is_rounded(values[one], values[other])
 
     positive = (counts[one] > 0) & (counts[other] > 0)
     a, b = one[positive], other[positive]
@@ -76,6 +80,20 @@ def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> Pairs:
     disagrees[positive] = _disagree(levels, a, b, rows)
     stranger_disagrees[positive] = _disagree(levels, a, rng.permutation(b), rows)
     return Pairs(one, moved, equal, positive, disagrees, stranger_disagrees)
+
+
+def _one_is_rounded(a: Floats, b: Floats) -> Bools:
+    """Say where one value is the other with fewer decimals, as it is or as a magnitude.
+
+    Values that are merely close do not count, since precise measurements are.
+    """
+    found = np.zeros(len(a), bool)
+    with np.errstate(all="ignore"):
+        for pair in (np.array([a, b]), -2.5 * np.log10([a, b])):
+            tolerance = SINGLE_PRECISION * np.abs(pair)
+            for decimals in ROUNDED_DECIMALS:
+                found |= (np.abs(pair - pair[::-1].round(decimals)) <= tolerance).any(axis=0)
+    return found
 
 
 def _disagree(levels: list[Floats], a: Ints, b: Ints, rows: Rows) -> Bools:
@@ -163,6 +181,6 @@ def are_ranks(counts: Counter[str]) -> bool:
 
 
 def are_constant(counts: Counter[str]) -> bool:
-    """Whether a source has the very same value wherever it falls."""
+    """Whether a source has the same value, but for rounding, wherever it falls."""
     pairs = counts["moved pairs"]
     return pairs >= FEWEST_PAIRS and counts["constant pairs"] > CONSTANT_SHARE * pairs

@@ -130,3 +130,20 @@ def test_a_catalogues_value_is_no_measurement(name):
     table[name], table[f"{name}_err"] = 12 + table["source"] / 10, 0.01
     said = refusal("fit", save(table), settings=SETTINGS)
     assert f"'{name}' is the same in every row of a source" in said
+
+
+@pytest.mark.parametrize("name", ["mag", "flux"])
+def test_nor_is_it_if_some_frames_have_it_rounded(name):
+    table = survey()["source", "exposure", "x", "y", "time"]
+    value = 12 + np.sqrt(table["source"])
+    table[name] = np.where(table["exposure"] > 3, value.round(3), value.astype("f4"))
+    table[f"{name}_err"] = 0.01
+    said = refusal("fit", save(table), settings=SETTINGS)
+    assert f"'{name}' is the same in every row of a source" in said
+
+
+def test_precise_magnitudes_are_measurements_even_if_some_are_rounded():
+    table = survey()["source", "exposure", "x", "y", "time"]
+    value = np.random.default_rng(0).normal(12 + np.sqrt(table["source"]), 3e-4)
+    table["mag"], table["mag_err"] = np.where(table["exposure"] > 3, value.round(3), value), 4e-4
+    fit(save(table))
