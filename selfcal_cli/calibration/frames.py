@@ -105,7 +105,8 @@ class FittedFrames:
         digested = self._for_digests(table, mapping)
         if digested is None:
             return []
-        digests = wide_frames.FrameDigests(table, digested, frame, self._fitted_roles.get("source"))
+        source = self._fitted_roles.get("source")
+        digests = wide_frames.FrameDigests(table, digested, frame, source, self._kept.highest)
         prefixes = _prefixes(table, mapping.roles["exposure"])
         return labels.texts(self._kept.names_of(digests, own, prefixes[::-1]))
 

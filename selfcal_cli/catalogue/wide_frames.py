@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from selfcal_cli.catalogue import exposures
 from selfcal_cli.catalogue.exposures import KEPT_DIGESTS
@@ -16,6 +17,7 @@ from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.patterns import STAR
 from selfcal_cli.columns.reshaping import ROW_NUMBER
 from selfcal_cli.formats.column import Column
+from selfcal_cli.formats.column_array import ArrayColumn
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints
@@ -45,26 +47,38 @@ def prefixed(prefix: str, names: Array) -> Array:
 
 def frames_in(column: Column) -> tuple[Array, Ints]:
     """Return the labels that a column has, and each row's place among them."""
-    frame = np.asarray(column.text().dictionary_encode().indices)  # far faster than sorting text
+    is_numeric = isinstance(column, ArrayColumn) and column.holds == "numbers"
+    values = pa.array(column.labels()[0]) if is_numeric else column.text()
+    frame = np.asarray(values.dictionary_encode().indices)  # far faster than sorting text
     a_row = np.zeros(frame.max() + 1, int)
     a_row[frame] = np.arange(len(frame))
     return column.rows(a_row, column.origin).labels()[0], frame
 
 
 class FrameDigests:
-    """The digests of a piece's rows, in order within each frame. `source` is the fit's role."""
+    """The digests of a piece's rows, in order within each frame.
+
+    `source` is the fit's role. Digests above `highest` are of no interest, and are not sorted.
+    """
 
     def __init__(
-        self, table: RawTable, mapping: ColumnMapping, frame: Ints, source: object
+        self,
+        table: RawTable,
+        mapping: ColumnMapping,
+        frame: Ints,
+        source: object,
+        highest: int = 2**63,
     ) -> None:
         # Without positions, crowded magnitudes of different stars would agree by chance.
         places = None if "x" in mapping else _marks_of_sources(table, source)
         digests, measured = exposures.digest_of_each_row(table, mapping, places)
-        keys = _keys(frame[measured], digests)
+        is_low = digests <= np.uint64(highest)
+        digests, of_digest = digests[is_low], frame[measured][is_low]
+        keys = _keys(of_digest, digests)
         order = np.argsort(keys)
         order = order[np.diff(keys[order], prepend=~keys[order[:1]]) != 0]
         self._keys, self._digests = keys[order], digests[order]
-        self._frame = frame[measured][order]
+        self._frame = of_digest[order]
         self._starts = self._frame.searchsorted(np.arange(frame.max() + 2))
 
     def lowest(self) -> Array:
@@ -77,9 +91,8 @@ class FrameDigests:
 
     def frames_with(self, digests: Array) -> tuple[Ints, Ints]:
         """Pair the frames with the places, among these sorted digests, of those that they have."""
-        low = np.flatnonzero(self._digests <= digests.max(initial=0))
-        place, is_there = _search(digests, self._digests[low])
-        return self._frame[low[is_there]], place[is_there]
+        place, is_there = _search(digests, self._digests)
+        return self._frame[is_there], place[is_there]
 
     def agree(self, frame: Ints, kept: Array) -> Array:
         """Say of each of these frames whether it is the one whose digests a fit kept."""

@@ -14,6 +14,7 @@ class KeptFrames:
     def __init__(self, frames: Array) -> None:
         frames = frames[np.argsort(frames["exposure"])]
         self._names, self._kept = frames["exposure"].copy(), frames["digests"].copy()
+        self.highest = int(self._kept.max())
         digests, first, count = np.unique(self._kept, return_index=True, return_counts=True)
         is_telling = (count == 1) & (digests > 0)
         self._telling, self._owner = digests[is_telling], first[is_telling] // self._kept.shape[1]
