@@ -17,7 +17,7 @@ import pyarrow as pa
 from selfcal_cli.columns import definitions, lookup, patterns
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.patterns import STAR
-from selfcal_cli.columns.roles import FILE_NAME, MEASUREMENTS
+from selfcal_cli.columns.roles import BASE_NAME, FILE_NAME, MEASUREMENTS
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import folders, units
 from selfcal_cli.formats.column import Column, Origin
@@ -98,6 +98,13 @@ def restored(added: Mapping[str, Any], table: RawTable) -> dict[str, Any]:
     return found
 
 
+def table_prefix(origin: Origin, file_name: str | None) -> str:
+    """Return what tells a table's rows or labels from those of a fit's other tables, if any."""
+    if not (file_name or origin.one_of_several):
+        return ""
+    return ":".join(filter(None, [file_name, origin.part])) + ":"
+
+
 def _names_in(options: ReadOptions) -> list[str]:
     """List all that the scenario may mean as a column."""
     names = [name for name in options.columns.values() if isinstance(name, str)]
@@ -107,20 +114,20 @@ def _names_in(options: ReadOptions) -> list[str]:
 
 
 def _with_path(table: RawTable, names: Sequence[str], file_name: str | None) -> RawTable:
-    """Add FILE_NAME, a dataset's partition columns and ROW_NUMBER. The table's own ones win."""
+    """Add the file's names, partition columns and ROW_NUMBER. The table's own ones win."""
     path, columns = Path(table.origin.file), dict(table.columns)
     for name, value in folders.partition_values(path).items():
         if not lookup.column_name(table, name):
             columns[name] = TextColumn(name, pa.repeat(value, len(table)), table.origin)
     if ROW_NUMBER in names and not lookup.has(table, ROW_NUMBER):
         numbers: Array = table.origin.start + 1 + np.arange(len(table))
-        if file_name or table.origin.one_of_several:  # each table has its own first row
-            prefix = ":".join(filter(None, [file_name, table.origin.part]))
-            numbers = np.char.add(f"{prefix}:".encode(), numbers.astype("S"))
+        if prefix := table_prefix(table.origin, file_name):  # each table has its own first row
+            numbers = np.char.add(prefix.encode(), numbers.astype("S"))
         columns[ROW_NUMBER] = ArrayColumn(ROW_NUMBER, numbers, table.origin)
     header = table.header
-    if not lookup.keyword_path(table, FILE_NAME):
-        header = header | {FILE_NAME: file_name or path.name}
+    for keyword, value in {FILE_NAME: file_name or path.name, BASE_NAME: path.name}.items():
+        if not lookup.keyword_path(table, keyword):
+            header = header | {keyword: value}
     return replace(table, columns=columns, header=header)
 
 

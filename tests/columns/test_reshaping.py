@@ -2,6 +2,7 @@
 
 import csv
 import re
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,7 +14,7 @@ from astropy.table import MaskedColumn, Table
 from helpers import refusal, run, save, write
 from numpy.testing import assert_allclose, assert_array_equal
 from pyarrow import parquet
-from table_samples import BINARY_VOTABLE, ROLES, SETTINGS, assert_fits_the_survey, survey
+from table_samples import BINARY_VOTABLE, ROLES, SETTINGS, assert_fits_the_survey, fit, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 
@@ -200,3 +201,107 @@ def test_expressions_take_names_with_a_star_and_rows_may_be_numbered():
     settings = ['table.define.net="`flux_*` - `sky_*`"', 'table.select="`flags_*` == 0"']
     said = assert_fits_the_survey(save(table), settings=[f"table.columns={columns}", *settings])
     assert "40 not selected" in said
+
+
+def relabelled(labels):
+    table = Table({"star": GRID["source"][0]})
+    for frame, label in enumerate(labels.split()):
+        for role, name in NAMES.items():
+            table[f"{name}_{label}"] = GRID[role][frame]
+    return table
+
+
+@pytest.mark.parametrize(
+    ("labels", "is_doubtful"),
+    [("a b c a_bis b_redo d", False), ("1 2 3 4 HD_3 BD_1", False), ("a b c x_a x_b x_c", True)],
+)
+def test_a_label_that_extends_another_is_kept_if_it_has_all_the_columns(labels, is_doubtful):
+    said = assert_fits_the_survey(save(relabelled(labels)), settings=[BY_FRAME])
+    assert ("only add a word" in said) == is_doubtful
+
+
+def test_a_longer_label_that_lacks_columns_is_named_unless_it_is_of_errors():
+    table = relabelled("1 2 3 4 5 6")
+    for name in ("x", "y"):
+        table.add_columns([0.1] * 6, names=[f"{name}_err_{frame}" for frame in range(1, 7)])
+    assert "left out" not in assert_fits_the_survey(save(table), settings=[BY_FRAME])
+    table["x_1_bis"] = table["y_1_bis"] = table["flux_1_bis"] = 5.0
+    assert "1_bis are left out" in assert_fits_the_survey(save(table), settings=[BY_FRAME])
+
+
+@pytest.mark.parametrize(("name", "role"), [("exptime", "time"), ("flag", "flag")])
+def test_a_guessed_family_that_lacks_a_label_is_refused_with_a_remedy(name, role):
+    table = by_frame()
+    table.add_columns([0] * 7, names=[f"flag_{frame}" for frame in range(1, 8)])
+    del table[f"{name}_7"]
+    said = refusal("fit", save(table, "t.csv"), settings=[*SETTINGS, BY_FRAME])
+    assert f"has no {name}_7" in said
+    (remedy,) = re.findall(r"--set '(.*?)'", said)
+    assert remedy == f'table.columns.{role}="{name}_*"'
+    assert f"has no {name}_7" in assert_fits_the_survey("t.csv", settings=[BY_FRAME, remedy])
+
+
+def test_the_letter_case_of_a_familys_columns_does_not_matter():
+    table = relabelled("a b c d e f")
+    table.rename_columns(["exptime_a", "exptime_c", "y_d"], ["exptime_A", "EXPTIME_c", "Y_D"])
+    assert "left out" not in assert_fits_the_survey(save(table), settings=[BY_FRAME])
+
+
+def test_summary_columns_are_no_frame():
+    table = by_frame()
+    table["x_mean"] = table["y_mean"] = table["flux_mean"] = 1000.0
+    assert "mean seem to sum up" in assert_fits_the_survey(save(table), settings=[BY_FRAME])
+
+
+def advice(table):
+    said = refusal("fit", save(table, "t.csv"), settings=SETTINGS)
+    (line,) = re.findall(r"columns: (\{.*\})", said)
+    return line, "swap source and exposure" in said
+
+
+@pytest.mark.parametrize("telling", ["mjd", "EXPTIME"])
+def test_a_time_without_a_label_shows_that_the_rows_are_frames(telling):
+    table = by_star()
+    table["mjd"] = 60000 + np.arange(6) / 100
+    del table["Label", "EXPTIME" if telling == "mjd" else "mjd"]
+    table.rename_columns(table.colnames, [re.sub("_[TC]", "_star", n) for n in table.colnames])
+    line, has_doubt = advice(table)
+    assert 'source: "*", exposure: "ROW_NUMBER"' in line
+    assert not has_doubt
+
+
+def test_the_advice_says_so_where_nothing_tells_stars_from_frames():
+    table = by_frame()
+    assert not advice(table)[1]
+    del table["star"]
+    line, has_doubt = advice(table)
+    assert 'source: "ROW_NUMBER", exposure: "*"' in line
+    assert has_doubt
+
+
+def test_the_advice_keeps_brackets_whole():
+    table = by_star()
+    table.rename_columns(table.colnames, [n.replace("FITS", "IJ") for n in table.colnames])
+    line = advice(table)[0]
+    assert 'x: "X(IJ)_*", y: "Y(IJ)_*"' in line
+    assert_fits_the_survey("t.csv", settings=[f"table.columns={line}"])
+
+
+def test_a_stars_file_in_several_folders_is_told_of_and_can_be_joined():
+    for night in (0, 1):
+        Path(f"curves/n{night}").mkdir(parents=True)
+        for n, rows in enumerate(LONG.group_by("source").groups):
+            save(rows[ROLES[1:]][night::2], f"curves/n{night}/star{n}.csv")
+    said = fit("curves", settings=["table.columns.source={header: FILE_NAME}"])[1]
+    assert "set table.columns.source: {header: BASE_NAME}" in said
+    joined = ["table.columns.source={header: BASE_NAME}"]
+    assert "several folders" not in assert_fits_the_survey("curves", settings=joined)
+
+
+def test_zero_points_without_an_exposure_ask_for_one():
+    settings = [*SETTINGS, "fit.zero_points=exposure"]
+    said = refusal("fit", save(LONG[ROLES[:1] + ROLES[2:]]), settings=settings)
+    assert "--set table.columns.exposure=COLUMN" in said
+    unnamed = BY_FRAME.replace('exposure: "*", ', "")
+    said = refusal("fit", save(by_frame()), settings=[*settings, unnamed])
+    assert 'exposure: COLUMN   # or "*"' in said
