@@ -17,6 +17,7 @@ from selfcal_cli.inference.problem import Prediction, Problem
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.units import SOURCE
 
 UNDITHERED = 2e-3  # rms motion of the sources, in field coordinates
 BARELY_DITHERED = 0.1
@@ -66,7 +67,22 @@ def doubts(result: Fit) -> list[str]:
             f"{movement.motion / 2:.1%} of the field (rms), so any drift in time can pass for a "
             "large false gradient; add exposures with larger dithers or rolls"
         )
-    return [*found, *unmeasured(result)]
+    return [*found, *unmeasured(result), *_lone_links(result)]
+
+
+def _lone_links(result: Fit) -> Iterator[str]:
+    """The jackknife cannot leave such a link out. Its noise is in all the zero points beyond."""
+    options, layout = result.options, result.problem.layout
+    if not (options.jackknife and options.zero_points):
+        return
+    arguments = (result.problem.parts, result.weights.parts, layout.size - layout.dense)
+    for unit in options.units:
+        if unit != SOURCE and links.lone_links(*arguments, unit, options.jackknife_groups):
+            yield (
+                f"one of the jackknife's groups by {unit} is all that links two sets of zero "
+                "points, so the errors of zero points and rates lack its noise and may be too "
+                "small; add exposures that overlap both sets"
+            )
 
 
 def unmeasured(result: Fit) -> Iterator[str]:

@@ -100,8 +100,7 @@ class _Jackknife:
     def errors(self, *, first_order: bool) -> list[UnitErrors]:
         leverage = np.concatenate([sums.leverage for sums in self._sums])
         emptied = np.hstack([sums.emptied for sums in self._sums])
-        # A parameter without rows has no part in the equations that are left, and stays put.
-        target = -np.hstack([sums.gradients for sums in self._sums]) * ~emptied
+        target = -np.hstack([sums.gradients for sums in self._sums])
         # A check needs only the response's steps, and the zero points' own cost a tenth of a job.
         postpones = first_order and bool(self._layout.in_response.any())
         first_steps = self._system.solve(self._curvature.inverse, target, own_steps=not postpones)
@@ -110,6 +109,7 @@ class _Jackknife:
             frees, steps = leverage > FREEING_LEVERAGE, first_steps / left
         else:
             frees = self._frees_a_mode(np.asarray(emptied.any(axis=1)))
+            # A parameter without rows has no part in the equations that are left, and stays put.
             steps = self._exact_steps(target, ~emptied & ~frees)
         by_unit = (np.split(a, len(self._units), axis=-1) for a in (first_steps, steps, frees))
         found = list(map(self._of_unit, self._units, self._sums, *by_unit))
@@ -235,14 +235,18 @@ class _Jackknife:
         return np.asarray(weighted + followed)
 
     def _without_emptied(self, steps: Floats, emptied: Bools) -> Floats:
-        """A coefficient without rows stays. A zero point follows the response and the others."""
+        """A parameter without rows moves as its like do. A zero point follows the response too."""
         dense, elimination = self._layout.dense, self._system.elimination
         steps = steps * ~emptied
+        for term in self._problem.options.terms:
+            place, shape = self._layout.place(term), (-1, term.run, steps.shape[1])
+            if term.indexed:
+                own, is_empty = steps[place].reshape(shape), emptied[place].reshape(shape)
+                own += is_empty * _mean_where(own, ~is_empty)
         if elimination:
             following, groups = elimination.following @ steps[:dense], self._problem.groups
             own, has_rows = (steps[dense:] + following)[groups], ~emptied[dense:][groups]
-            common = (own * has_rows).sum(axis=0) / np.maximum(has_rows.sum(axis=0), 1)
-            steps[dense:] += (common - following) * emptied[dense:]
+            steps[dense:] += (_mean_where(own, has_rows) - following) * emptied[dense:]
         return steps
 
     def _levelled(self, steps: Floats) -> Floats:
@@ -310,3 +314,7 @@ class _Jackknife:
             found[groups] -= found[groups].mean(axis=0)
         p_value = float(chdtrc(count - 1, (count - 1) * variance / inflation))
         return found, Excess(weight, (1 + weight * variance) ** 0.5, p_value)
+
+
+def _mean_where(values: Floats, counted: Bools) -> Floats:
+    return np.asarray((values * counted).sum(axis=0) / np.maximum(counted.sum(axis=0), 1))

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Ints
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.units import dealt
 from selfcal_cli.storage.partitions import Partitioned
 
 
@@ -68,6 +69,31 @@ def _edges(data: Observations, weighting: Weighting, of: str, through: str, coun
         first, second = nodes[observed], count + links[observed]
     width = int(second.max(initial=0)) + 1
     return np.array(np.divmod(np.unique(first.astype(np.int64) * width + second), width))
+
+
+def lone_links(
+    parts: Partitioned[Observations],
+    weighting: Partitioned[Weighting],
+    zero_points: int,
+    unit: str,
+    groups: int,
+) -> int:
+    """How many of the jackknife's groups are each the only link between two sets of zero points."""
+
+    def sets(without: int) -> int:
+        left = parts.derive(_without_group, weighting, unit, groups, without)
+        labels = components(parts, left, "group", "source", zero_points)
+        return int((np.bincount(labels) > 1).sum())
+
+    whole = sets(without=groups)
+    return sum(sets(group) > whole for group in range(groups))
+
+
+def _without_group(
+    data: Observations, weighting: Weighting, unit: str, groups: int, without: int
+) -> Weighting:
+    used = weighting.used & (dealt(data, unit, groups) != without)
+    return Weighting.of(weighting.variance, used, weighting.variable)
 
 
 def crossings(data: Observations, detectors: int) -> Ints:

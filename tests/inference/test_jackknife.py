@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table, vstack
 from helpers import cell, refusal, run, save, scenario, stars, summary
-from mosaic import SHARED_NOISE, Mosaic, clouds, ensemble, failed, pixel_flat
+from mosaic import SHARED_NOISE, Mosaic, clouds, ensemble, failed, pixel_flat, wrong_sky
 from numpy.testing import assert_allclose
 
 import selfcal_cli
@@ -230,3 +230,27 @@ def test_an_offset_has_its_own_excess_and_the_check_names_it():
     assert 0.7 < real / claimed < 1.3
     advice = failed(selfcal_cli.fit(table, scenario(fit=keys)))["error bars"]["advice"]
     assert advice.startswith("by source, the jackknife's error of the term sky is")
+
+
+def test_a_prior_on_each_exposures_offset_is_no_shared_noise():
+    sky = {"sky": {"adds": "counts", "per": "exposure"}}
+
+    def spoil(rows, rng):
+        rows["counts"] *= np.exp(rng.normal(0, 0.1, 40))[rows["exposure"]]
+        wrong_sky(rows, rng)
+
+    for seed in range(5):
+        mosaic = Mosaic(seed, stars=400, spoil=spoil)
+        keys = {"zero_points": "exposure", "terms": sky}
+        formal, result = mosaic.fit(**keys), mosaic.fit(**keys, errors="jackknife", checks=False)
+        assert "error bars" not in failed(formal)
+        assert np.median(result.zero_points["error"] / formal.zero_points["error"]) < 1.5
+
+
+@pytest.mark.parametrize("links", [1, 2])
+def test_an_exposure_that_alone_links_two_fields_is_told(links):
+    table = ensemble(0, stars=100, exposures=20)[0]
+    table = table[(table["source"] % 2 == table["exposure"] // 10) | (table["exposure"] < links)]
+    keys = {"degree": 0, "zero_points": "exposure", "errors": "jackknife"}
+    said = "".join(selfcal_cli.fit(table, scenario(fit=keys)).messages)
+    assert ("by exposure is all that links two sets" in said) == (links == 1)
