@@ -77,7 +77,7 @@ def _lone_links(result: Fit) -> Iterator[str]:
         return
     arguments = (result.problem.parts, result.weights.parts, layout.size - layout.dense)
     for unit in options.units:
-        if unit != SOURCE and links.lone_links(*arguments, unit, options.jackknife_groups):
+        if unit != SOURCE and links.has_lone_link(*arguments, unit, options.jackknife_groups):
             yield (
                 f"one of the jackknife's groups by {unit} is all that links two sets of zero "
                 "points, so the errors of zero points and rates lack its noise and may be too "

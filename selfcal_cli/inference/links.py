@@ -71,14 +71,14 @@ def _edges(data: Observations, weighting: Weighting, of: str, through: str, coun
     return np.array(np.divmod(np.unique(first.astype(np.int64) * width + second), width))
 
 
-def lone_links(
+def has_lone_link(
     parts: Partitioned[Observations],
     weighting: Partitioned[Weighting],
     zero_points: int,
     unit: str,
     groups: int,
-) -> int:
-    """How many of the jackknife's groups are each the only link between two sets of zero points."""
+) -> bool:
+    """Whether one of the jackknife's groups is the only link between two sets of zero points."""
 
     def sets(without: int) -> int:
         left = parts.derive(_without_group, weighting, unit, groups, without)
@@ -86,7 +86,7 @@ def lone_links(
         return int((np.bincount(labels) > 1).sum())
 
     whole = sets(without=groups)
-    return sum(sets(group) > whole for group in range(groups))
+    return any(sets(group) > whole for group in range(groups))
 
 
 def _without_group(
