@@ -13,8 +13,8 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from selfcal_cli import limits
-from selfcal_cli.calibration.calibrating import calibrate
-from selfcal_cli.calibration.reading import Input
+from selfcal_cli.calibration.fitting.calibrating import calibrate
+from selfcal_cli.calibration.fitting.reading import Input
 from selfcal_cli.campaign.records import catalogs_of
 from selfcal_cli.errors import InputError
 from selfcal_cli.model.arrays import Array, Floats, Row, decoded

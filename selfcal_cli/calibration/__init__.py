@@ -1,1 +1,1 @@
-"""Users' tables: fit, check, refine, apply."""
+"""Users' tables: `fitting` makes a solution from them, and `applying` puts it to use."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +14,12 @@ from selfcal_cli.campaign.obstacles import noise_free_fits
 from selfcal_cli.campaign.records import CATALOGS
 from selfcal_cli.campaign.work import Analysis, Task
 from selfcal_cli.errors import InputError, listing
-from selfcal_cli.execution.output import Findings
 from selfcal_cli.files import digest
 from selfcal_cli.inference.diagnosis import unmeasured
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.model.arrays import Array, Row
 from selfcal_cli.model.frame import Frame
+from selfcal_cli.output import Findings
 from selfcal_cli.results.rows import WHOLE_FIT, detector_table
 from selfcal_cli.results.store import Result, Writer, cell_prefix
 from selfcal_cli.scenario import cells
@@ -122,7 +122,14 @@ def analysis_of(cell: Cell, prefix: str = "") -> Analysis:
     # The size of an automatic prior or floor depends on the degree.
     alone = section.terms or section.error_floor == "auto"
     family = "" if alone else section.model_dump_json(exclude={"degree"})
-    return Analysis(prefix, cell.options, cell.thresholds, section.refine, bool(section.by), family)
+    refine = None
+    if section.refine:
+        from selfcal_cli.calibration.fitting.refining_surveys import (
+            refined_fit,
+        )  # the checks are slow to import
+
+        refine = partial(refined_fit, cell)
+    return Analysis(prefix, cell.options, cell.thresholds, refine, bool(section.by), family)
 
 
 class Simulation(Ensemble):

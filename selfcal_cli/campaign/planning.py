@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from selfcal_cli import limits
+from selfcal_cli import limits, output
 from selfcal_cli.analysis.metrics import Requirement
 from selfcal_cli.analysis.pulls import true_image
 from selfcal_cli.analysis.summary import share
@@ -14,11 +14,10 @@ from selfcal_cli.campaign.ensembles import analysis_of, check_cell
 from selfcal_cli.campaign.records import catalogs_of
 from selfcal_cli.campaign.work import VERSIONS, Task, compute
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution import output
-from selfcal_cli.execution.output import Findings, Target
-from selfcal_cli.execution.progress import say
 from selfcal_cli.model.arrays import Row, from_rows
 from selfcal_cli.model.flat import Flat
+from selfcal_cli.output import Findings, Target
+from selfcal_cli.progress import say
 from selfcal_cli.results.parts import Parts
 from selfcal_cli.results.store import Writer, cell_prefix
 from selfcal_cli.scenario import axes, build, cells

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+from selfcal_cli import output
 from selfcal_cli.campaign import chunks
 from selfcal_cli.campaign.ensembles import Ensemble
 from selfcal_cli.campaign.work import VERSIONS, Task, compute
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution import output
-from selfcal_cli.execution.output import Target
-from selfcal_cli.execution.progress import progress, say
 from selfcal_cli.inference.memory import require_memory
+from selfcal_cli.output import Target
+from selfcal_cli.progress import progress, say
 from selfcal_cli.results.parts import Parts
 from selfcal_cli.workers.choice import Workers
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from selfcal_cli.cluster.schedulers import Job, Scheduler
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution.output import Target
-from selfcal_cli.execution.schedulers import Job, Scheduler
 from selfcal_cli.files import write_text
+from selfcal_cli.output import Target
 from selfcal_cli.scenario.document import Document, with_files
 from selfcal_cli.scenario.parsing import dump
 from selfcal_cli.workers.environment import PYTHON

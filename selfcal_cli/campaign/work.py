@@ -5,7 +5,7 @@ Workers import this module alone, so it must stay clear of YAML, pydantic, h5py 
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +41,7 @@ class Analysis:
     prefix: str
     options: FitOptions | None
     thresholds: tuple[float, ...]
-    refine: bool = False
+    refine: Callable[[Observations], tuple[Fit, list[str]]] | None = None  # in place of one fit
     by_wavelength: bool = False
     family: str = ""  # the same for those that a forecast can serve with one factorisation
 
@@ -138,11 +138,9 @@ def _fits_of(
     options = analysis.options
     assert options
     groups = [parts_of(each, design, analysis.by_wavelength) for each in data]
-    if not analysis.refine:
+    if analysis.refine is None:
         return [[fit(part, options) for part in parts] for parts in groups], []
-    from selfcal_cli.analysis.refined import refined_fit
-
-    found = [[refined_fit(part, options, design) for part in parts] for parts in groups]
+    found = [[analysis.refine(part) for part in parts] for parts in groups]
     mended = [[name for _, names in parts for name in names] for parts in found]
     table = {
         "realization": np.repeat(numbers, [len(names) for names in mended]),

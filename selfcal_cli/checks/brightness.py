@@ -9,9 +9,9 @@ from scipy.special import ndtr
 
 from selfcal_cli.checks.forms import Candidate, Form, TableColumns, ranks_of
 from selfcal_cli.checks.sample import MEASURED, Sample
+from selfcal_cli.inference.brightness_cut import source_brightness
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.basis import Basis
-from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.terms import TermColumns
 
 FAINT, BRIGHT = 0.35, 0.15  # the shares of the rows at each end that are suspected first
@@ -22,20 +22,10 @@ PREFERENCE = 0.95  # a curve or an offset that explains as much is better than l
 AT_A_CEILING = 2.0  # the preference there
 
 
-def levels_of(data: Observations, rates: Floats, *, as_counts: bool) -> Floats:
-    """How bright each source is: its rate, or the counts that gives in its mean exposure time."""
-    if not as_counts:
-        return rates
-    observed = data.observed()
-    return (
-        rates * data.source_sums(data.time * observed) / np.maximum(data.source_sums(observed), 1)
-    )
-
-
 def candidate(sample: Sample, table: TableColumns) -> Candidate:
     data = sample.data
     rates = sample.rates * sample.fit.scale
-    levels = levels_of(data, rates, as_counts=table.measurement[0] == "counts")
+    levels = source_brightness(data, rates, as_counts=table.measurement[0] == "counts")
     rank = ranks_of(data.per_row(levels))
     if not np.ptp(rank):
         return Candidate("brightness", "", [])

@@ -24,6 +24,7 @@ class Check:
     advice: str = ""
     merit: float = 0.0  # what the remedy gains, less its parameters' price, as a squared size
     automatic: bool = True  # whether `refine` may follow the remedy unasked
+    shared_by: str = ""  # for the error bars: what the rows that share their noise have in common
 
     @property
     def can_be_refined(self) -> bool:

@@ -12,8 +12,8 @@ from selfcal_cli.inference.jackknife import LEAST_GROUPS, UnitErrors
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Ints
 from selfcal_cli.model.basis import Basis
+from selfcal_cli.model.jackknife_groups import EXPOSURE, unit_key
 from selfcal_cli.model.terms import TermColumns
-from selfcal_cli.model.units import EXPOSURE, unit_key
 
 WELL_ABOVE = 1.25  # the jackknife's error over the formal one
 FALSE_ALARMS = 0.004
@@ -61,7 +61,9 @@ def error_bars(result: Fit, sample: Sample | None) -> Check | None:
             "each detector and exposure: fit.zero_points: [exposure, detector] with a "
             "fit.zero_point_prior, or the term {within: detector, per: exposure}"
         )
-    return Check(ERROR_BARS, False, p_value, size, {"fit.errors": "jackknife"}, advice)
+    return Check(
+        ERROR_BARS, False, p_value, size, {"fit.errors": "jackknife"}, advice, shared_by=worst.by
+    )
 
 
 def jackknife_warnings(units: list[UnitErrors]) -> list[str]:

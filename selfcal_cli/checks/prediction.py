@@ -13,7 +13,7 @@ from selfcal_cli.checks.sample import MEASURED, ROW, Sample
 from selfcal_cli.inference.leave_out import Groups
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Floats, Rows, stacked_rows, taken
-from selfcal_cli.model.units import SOURCE, dealt
+from selfcal_cli.model.jackknife_groups import SOURCE, jackknife_group_of_rows
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def _unseen(fits: Sequence[Fit]) -> Rows | None:
             return None
         unit, sample = min(usable, key=lambda each: each.by != SOURCE), Sample(result)
         data, count = sample.data, result.options.jackknife_groups
-        group = dealt(data, unit.by, count)
+        group = jackknife_group_of_rows(data, unit.by, count)
         assert result.minimum
         ranges, steps = sample.all_derivatives, unit.whole_steps(result.minimum.curvature.system)
         change = Groups(group, count, sample.direction, data.visits).model_change(ranges, steps)

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from selfcal_cli.checks import amplification, brightness
 from selfcal_cli.checks.amplification import WeakMode
 from selfcal_cli.checks.candidates import candidates
-from selfcal_cli.checks.check import ERROR_BARS, FALSE_ALARMS, Check, Remedy
+from selfcal_cli.checks.check import FALSE_ALARMS, Check, Remedy
 from selfcal_cli.checks.error_bars import error_bars
 from selfcal_cli.checks.forms import Candidate, Form, TableColumns
 from selfcal_cli.checks.overall import POOR_P_VALUE, overall_checks
@@ -20,6 +20,7 @@ from selfcal_cli.checks.trial import Trial
 from selfcal_cli.inference.outcome import Fit, understatement
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.flat import Flat
+from selfcal_cli.model.jackknife_groups import SOURCE
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
 
 NEGLIGIBLE = 0.1  # of the scatter
@@ -101,7 +102,7 @@ def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding |
             merit = candidate.preference * trial.score.merit
             check = replace(check, remedy=remedy, advice=candidate.advice, merit=merit)
             return _Finding(replace(check, automatic=candidate.automatic), trial.change)
-    advice = f"{candidate.advice}, but these dithers could not hold a term for it"
+    advice = f"{candidate.advice}, but the dither pattern cannot constrain such a term"
     return _Finding(replace(check, advice=advice), best.change)
 
 
@@ -121,8 +122,7 @@ def _marked(finding: _Finding, first: _Finding, sample: Sample | None) -> Check:
         explained = first.check.size**2
     else:
         # A missing term shows in the error bars by source; shared noise shows by exposure.
-        by_source = check.name == ERROR_BARS and check.advice.startswith("by source")
-        explained = first.check.size**2 if by_source else 0.0
+        explained = first.check.size**2 if check.shared_by == SOURCE else 0.0
     if not explained > MOSTLY * check.size**2:
         return check
     remark = f"Mending '{first.check.name}' will probably mend this too"

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from selfcal_cli.checks.scatter import leverage
 from selfcal_cli.inference import normal
 from selfcal_cli.inference.floor import Misfit, needed_floor
 from selfcal_cli.inference.jackknife import LEAST_GROUPS
@@ -17,10 +16,10 @@ from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Floats, Ints
+from selfcal_cli.model.jackknife_groups import jackknife_group_of_rows
 from selfcal_cli.model.labels import scrambled
 from selfcal_cli.model.observations import Observations, stacked_observations
 from selfcal_cli.model.terms import GROUP, Places, TermColumns
-from selfcal_cli.model.units import dealt
 from selfcal_cli.storage.memory import InMemory
 
 ROWS = 150_000  # enough to find a fiftieth of the scatter
@@ -116,7 +115,7 @@ class Sample:
     def _references(self, variance: Floats) -> tuple[float, int]:
         if self.observed.all():
             return 1.0, 0
-        freedom = 1 - leverage(self.data, self.throughput, 1 / variance)
+        freedom = self.data.residual_variance(self.throughput, 1 / variance)
         squares = (self.data.counts - self._expected(variance)) ** 2 / variance
         pulls = (squares / np.maximum(freedom, 1e-9))[~self.observed]
         return float(pulls.mean()), len(pulls)
@@ -170,7 +169,7 @@ class Sample:
         """The sample dealt by each kind of unit that it has enough of."""
         options, data, found = self.fit.options, self.data, {}
         for unit in options.units:
-            group = dealt(data, unit, options.jackknife_groups)
+            group = jackknife_group_of_rows(data, unit, options.jackknife_groups)
             if np.count_nonzero(np.bincount(group[self.observed])) >= LEAST_GROUPS:
                 found[unit] = Groups(group, options.jackknife_groups, self.direction, data.visits)
         return found

@@ -8,7 +8,7 @@ import numpy as np
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
-from selfcal_cli.model.arrays import Bools, Floats
+from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.observations import Observations
 
 BIN = 0.4  # of log10(rate): one magnitude
@@ -43,17 +43,8 @@ def _sums(data: Observations, weighting: Weighting, prediction: Prediction | Non
     if prediction is None:
         return np.array([about(data, data.time), (np.nan, np.nan), (np.nan, np.nan)])
     after = about(prediction.proportional(data), prediction.throughput)
-    stated = (weights * (1 - leverage(data, prediction.throughput, weights))) @ data.variance
+    stated = (weights * data.residual_variance(prediction.throughput, weights)) @ data.variance
     return np.array([about(data, data.time), after, (stated, after[1])])
-
-
-def leverage(
-    data: Observations, throughput: Floats, weights: Floats, used: Bools | bool = True
-) -> Floats:
-    """The information in each row, over that which the used ones have on their source's rate."""
-    information = weights * throughput**2
-    total = data.source_sums(information * used)
-    return np.asarray(information / data.per_row(np.where(total > 0, total, np.inf)))
 
 
 def by_brightness(result: Fit, marked: str) -> dict[int, Floats]:
@@ -83,7 +74,7 @@ def _binned(
     weights = weighting.weights * data.repeated(data.observed(weighting.used))
     rates = data.per_row(data.rates(prediction.throughput, weights)[0])
     model = rates * prediction.throughput
-    freedom = 1 - leverage(data, prediction.throughput, weights)
+    freedom = data.residual_variance(prediction.throughput, weights)
     terms = np.array(
         [weights > 0, weights * (data.counts - model) ** 2, weights * model**2 * freedom]
     )

@@ -71,9 +71,9 @@ def apply(
     response_error, calibrated and calibrated_error. It is read with the fit's column mapping;
     --set table.columns... changes that.
     """
-    from selfcal_cli.calibration.applying import apply_fit, targets_of
-    from selfcal_cli.calibration.corrections import flats_of
-    from selfcal_cli.calibration.flat_doubts import flat_doubts
+    from selfcal_cli.calibration.applying.corrections import flats_of
+    from selfcal_cli.calibration.applying.flat_doubts import flat_doubts
+    from selfcal_cli.calibration.applying.tables import apply_fit, targets_of
     from selfcal_cli.cli import printing
     from selfcal_cli.results.images import write_flat
     from selfcal_cli.results.mission_flat import write_mission_flat

@@ -35,7 +35,7 @@ def fit(**given: Any) -> None:
         return
     if request.shard:
         raise InputError("--shard is for simulated ensembles; for a table use --jobs or --dask")
-    from selfcal_cli.calibration.table_fit import fit_tables
+    from selfcal_cli.calibration.fitting.table_fit import fit_tables
 
     fit_tables(
         request.files,

@@ -10,8 +10,8 @@ from selfcal_cli.campaign import ensembles
 from selfcal_cli.campaign.runner import Run
 from selfcal_cli.cli import options, printing
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution.output import Target
-from selfcal_cli.execution.progress import say_over_bar
+from selfcal_cli.output import Target
+from selfcal_cli.progress import say_over_bar
 from selfcal_cli.results import store
 from selfcal_cli.scenario.loader import Source, load
 from selfcal_cli.workers.choice import Workers

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from selfcal_cli.campaign.submission import Submission
 from selfcal_cli.cli.running import RunOptions
+from selfcal_cli.cluster.schedulers import SCHEDULERS
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution.schedulers import SCHEDULERS
 from selfcal_cli.files import check_output, refuse_overwrite, require_file
 from selfcal_cli.scenario import cells
 from selfcal_cli.scenario.document import files_of

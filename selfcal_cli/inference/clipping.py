@@ -3,7 +3,7 @@
 import numpy as np
 
 from selfcal_cli.model.arrays import Bools, Floats
-from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.observations import Observations, residual_variance
 
 VARIABLE_SHARE = 0.3  # a source with this share of outliers, and at least two, is variable
 WORST_SHARE = 0.75  # of a source's largest pull; the worst row may have caused any lesser one
@@ -13,9 +13,7 @@ def pulls_of(data: Observations, throughput: Floats, weights: Floats, used: Bool
     """|Residual| from the source's other used observations, in sigma; 0 if there are none."""
     rates, information = data.rates(throughput, weights * used)
     information = data.per_row(information)
-    leverage = weights * throughput**2 / np.where(information > 0, information, np.inf)
-    # The rate leans towards a used observation and not towards a left-out one.
-    spread = np.where(used, 1 - leverage, 1 + leverage)
+    spread = residual_variance(weights * throughput**2, information, used)
     testable = (spread > 1e-9) & (information > 0)
     residuals = np.abs(data.counts - data.per_row(rates) * throughput)
     return np.asarray(residuals * np.sqrt(weights / np.where(testable, spread, np.inf)))

@@ -16,8 +16,8 @@ from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction, Problem
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array
+from selfcal_cli.model.jackknife_groups import SOURCE
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.model.units import SOURCE
 
 UNDITHERED = 2e-3  # rms motion of the sources, in field coordinates
 BARELY_DITHERED = 0.1

@@ -20,8 +20,8 @@ from selfcal_cli.inference.matrices import scaled_independent, solve_transposed,
 from selfcal_cli.inference.problem import Point, Problem
 from selfcal_cli.inference.solvers import Curvature
 from selfcal_cli.model.arrays import Bools, Floats
+from selfcal_cli.model.jackknife_groups import ROW_UNIT
 from selfcal_cli.model.terms import Term
-from selfcal_cli.model.units import ROW_UNIT
 
 LEAST_GROUPS = 4
 TOLERANCE = 1e-4  # of the steps' squared size

@@ -11,8 +11,8 @@ from selfcal_cli.inference.normal import Derivatives, Linearisation, derivatives
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Bools, Floats
+from selfcal_cli.model.jackknife_groups import jackknife_group_of_rows
 from selfcal_cli.model.observations import Block, Observations
-from selfcal_cli.model.units import dealt
 
 
 @dataclass(eq=False)
@@ -46,7 +46,7 @@ def _blocks(
     data: Observations, about: Linearisation, layout: Layout, units: tuple[str, ...], count: int
 ) -> Iterator[tuple[Block, list[Derivatives], list[Groups]]]:
     """Each block with its derivatives, and its groups by each kind of unit."""
-    dealings = [dealt(data, unit, count) for unit in units]
+    dealings = [jackknife_group_of_rows(data, unit, count) for unit in units]
     for block in data.blocks:
         dense, zero_points = derivatives(block, layout, about)
         direction = about.direction[block.rows]

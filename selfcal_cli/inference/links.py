@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Ints
+from selfcal_cli.model.jackknife_groups import jackknife_group_of_rows
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.model.units import dealt
 from selfcal_cli.storage.partitions import Partitioned
 
 
@@ -92,7 +92,7 @@ def has_lone_link(
 def _without_group(
     data: Observations, weighting: Weighting, unit: str, groups: int, without: int
 ) -> Weighting:
-    used = weighting.used & (dealt(data, unit, groups) != without)
+    used = weighting.used & (jackknife_group_of_rows(data, unit, groups) != without)
     return Weighting.of(weighting.variance, used, weighting.variable)
 
 

@@ -15,8 +15,8 @@ from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Floats
-from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.observations import Observations
+from selfcal_cli.model.terms import Term
 from selfcal_cli.storage.partitions import Partitioned
 
 LEAST_LEVER = 0.05  # with less, any small error of the flat would pass for a large curve
@@ -61,14 +61,15 @@ def _lever_sums(data: Observations, weighting: Weighting, prediction: Prediction
     return lever_sums(data, prediction.throughput, prediction.linearised(data, weighting).model)
 
 
-def unmeasurable(term: Composed, layout: Layout, levers: Levers) -> tuple[int, str]:
+def unmeasurable(term: Term, layout: Layout, levers: Levers) -> tuple[int, str]:
     """How many of the term's first common levels cannot be measured, and why."""
     if any(other.on_references for other in layout.dense_terms):
         return 0, ""
-    times, count = term.recipe.times, term.shape[3]
-    by_rate = term.recipe.goes_by_rate
+    count, by_rate = len(term.levels()), term.goes_by_rate
     references = "give reference magnitudes"
-    if term.role == "offset" and times:  # its column varies, or the fit finds it absorbed
+    if (
+        term.role == "offset" and term.follows_a_column
+    ):  # its column varies, or the fit finds it absorbed
         return 0, ""
     if (levers.rate if by_rate else levers.counts) < LEAST_LEVER:
         remedy = references if by_rate else f"add different exposure times, or {references}"
@@ -79,7 +80,7 @@ def unmeasurable(term: Composed, layout: Layout, levers: Levers) -> tuple[int, s
         )
         return count, f"{what} that all rows share cannot be told from the sources' rates; {remedy}"
     has_free_zero_points = layout.zero_points is not None and not layout.zero_points.prior
-    if times and times.log and (by_rate or has_free_zero_points or levers.time < LEAST_LEVER):
+    if term.is_logarithmic and (by_rate or has_free_zero_points or levers.time < LEAST_LEVER):
         return 1, f"a power law that all rows share is absorbed by the sources' rates; {references}"
     return 0, ""
 
@@ -88,7 +89,6 @@ def settle_common_levels(system: System, levers: Levers) -> None:
     """Tell the priors what to hold and what to free. A prior that the user sized stays as it is."""
     layout, priors = system.layout, system.priors
     for term in layout.nonlinear:
-        assert isinstance(term, Composed)
         levels = term.common_levels()
         count, reason = unmeasurable(term, layout, levers)
         priors.held.pop(term, None)

@@ -5,7 +5,6 @@ from scipy.sparse import csr_array
 
 from selfcal_cli.inference.layout import Layout
 from selfcal_cli.model.arrays import Floats
-from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.level import Level
 from selfcal_cli.model.terms import Term, TermColumns
 
@@ -17,12 +16,8 @@ class Normalisation:
         self._weights, self._layout = level.weights, layout
         self._terms: list[tuple[Term, TermColumns, csr_array | None]] = []
         for term in layout.dense_terms:
-            if term.role != "factor" or term.on_references:
-                continue
-            if isinstance(term, Composed) and not term.is_grouped_by(level.places.columns):
-                self._terms.append((term, term.pooled.columns(level.places), term.pooling))
-            else:
-                self._terms.append((term, term.columns(level.places), None))
+            if term.role == "factor" and not term.on_references:
+                self._terms.append((term, *term.columns_over_groups(level.places)))
 
     def at(self, parameters: Floats) -> tuple[float, Floats]:
         """Its value, and the gradient of its logarithm over the dense parameters."""

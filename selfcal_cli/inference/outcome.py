@@ -182,7 +182,7 @@ class Fit:
         """
         layout, total = self.problem.layout, np.zeros((directions.shape[1], len(places)))
         for term in layout.dense_terms:
-            ungrouped = isinstance(term, Composed) and not term.is_grouped_by(places.columns)
+            ungrouped = not term.is_grouped_by(places.columns)
             if term.role == "factor" and not (term.on_references or ungrouped):
                 columns = term.columns(places)
                 total += [columns.times(own) for own in directions[layout.place(term)].T]
@@ -232,7 +232,8 @@ class Fit:
                 effect = math.sqrt(
                     abs(own @ normal.gram[place, place] @ own / normal.weight - mean**2)
                 )
-            left_out = priors.absorbed.get(term, 0) if term.recipe.times or term.recipe.adds else 0
+            has_own_level = term.follows_a_column or term.role == "offset"
+            left_out = priors.absorbed.get(term, 0) if has_own_level else 0
             row: Row = {"name": term.name, "parameters": term.size - left_out, "edf": edf}
             # What all the copies share is one effective parameter, and is in each of them.
             count = term.size if term in priors.exempt else np.maximum(edf - 1, 1)

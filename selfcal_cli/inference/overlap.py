@@ -14,7 +14,6 @@ from selfcal_cli.inference.layout import Layout
 from selfcal_cli.inference.matrices import independent, schur_complement
 from selfcal_cli.inference.priors import FIRST_SIZE, LARGEST_SIZE
 from selfcal_cli.model.arrays import Floats, Ints
-from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.terms import Term
 
 # Shares of a combination's information:
@@ -48,7 +47,6 @@ def resolve(system: System) -> None:
 
 def _start_nonlinear(term: Term, system: System) -> None:
     """What all its copies share is held, until `measurable` has seen the throughputs."""
-    assert isinstance(term, Composed)
     priors, place = system.priors, system.layout.place(term)
     priors.held[term] = term.common_levels()
     if term.role == "offset":  # its size counts against the offset that weighs as the model does

@@ -41,6 +41,8 @@ class Composed(Term):
         self.size, self.run = math.prod(self.shape), math.prod(self.shape[3:])
         self.indexed = self.size > self.run
         self.role = "offset" if recipe.adds else "curve" if recipe.is_curve else "factor"
+        self.goes_by_rate = recipe.goes_by_rate
+        self.is_logarithmic = recipe.times is not None and recipe.times.log
 
     def to_plain(self) -> dict[str, Any]:
         """For a result file."""
@@ -123,6 +125,11 @@ class Composed(Term):
         weights = np.full(self.size, 1 / self.shape[0])
         return csr_array((weights, (index % each, index)), shape=(each, self.size))
 
+    def columns_over_groups(self, places: Places) -> tuple[TermColumns, csr_array | None]:
+        if self.is_grouped_by(places.columns):
+            return self.columns(places), None
+        return self.pooled.columns(places), self.pooling
+
     def levels(self) -> list[csr_array]:
         index = np.arange(self.size).reshape(self.shape)[..., 0]
         found = []
@@ -132,11 +139,6 @@ class Composed(Term):
             entries = (np.ones(members.size), members.ravel(), bounds)
             found.append(csr_array(entries, shape=(len(members), self.size)))
         return found
-
-    def common_levels(self) -> Floats:
-        """For each function of the column, the unit vector that changes all the copies alike."""
-        found = np.array([level.sum(axis=0) for level in self.levels()])
-        return np.asarray(found / np.linalg.norm(found, axis=1, keepdims=True))
 
     def polynomials(self, degree: int) -> Floats:
         degree = min(degree, self.recipe.degree)

@@ -133,6 +133,25 @@ class Observations:
         rates = self.source_sums(weighted * self.counts) / np.where(information > 0, information, 1)
         return rates, information
 
+    def residual_variance(
+        self, throughput: Floats, weights: Floats, used: Bools | bool = True
+    ) -> Floats:
+        """Return each row's `residual_variance`, if the rates are fitted to the `used` rows."""
+        information = weights * throughput**2
+        on_rate = self.per_row(self.source_sums(information * used))
+        return residual_variance(information, on_rate, used)
+
+
+def residual_variance(information: Floats, on_rate: Floats, used: Bools | bool) -> Floats:
+    """Return the variance of each row's residual as a multiple of the row's own, shape [rows].
+
+    A row's leverage h is its `information` on its source's rate, over that of all the source's used
+    rows (`on_rate`). The fitted rate leans towards a used row, whose residual then has 1 - h times
+    its variance. The residual of any other row has the rate's error too, and so 1 + h times.
+    """
+    leverage = information / np.where(on_rate > 0, on_rate, np.inf)
+    return np.where(used, 1 - leverage, 1 + leverage)
+
 
 def stacked_observations(parts: list[Observations]) -> Observations:
     """Tables with the same columns as one, whose sources are numbered anew from 0."""

@@ -94,6 +94,8 @@ class Term:
     spans_degree = 0  # its own functions hold all polynomials up to this degree
     may_overlap = False  # other terms may span some of it, which is then no fault
     follows_a_column = False  # which may be another name for what some other term follows
+    is_logarithmic = False  # it follows the logarithm of that column
+    goes_by_rate = False  # it is a curve in the count rate, or an offset in it
     on_references = False  # it applies to reference magnitudes, and not to the instrument's rows
 
     def columns(self, places: Places) -> TermColumns:
@@ -107,12 +109,27 @@ class Term:
         """Fixed columns of which only `times` and `sums` will be asked."""
         return self.fixed_columns(places)
 
+    def is_grouped_by(self, columns: Mapping[str, Array]) -> bool:
+        """Return whether these columns tell which copy of the term applies to each row."""
+        return True
+
+    def columns_over_groups(self, places: Places) -> tuple[TermColumns, csr_array | None]:
+        """Return `columns` and None; or, if the places name no copy, the columns of a single copy
+        and the matrix that averages the term's parameters over its copies.
+        """
+        return self.columns(places), None
+
     def levels(self) -> list[csr_array]:
         """Combinations of parameters that are constant over the field, which others may absorb.
 
         Each matrix has a row for each of the term's groups.
         """
         return []
+
+    def common_levels(self) -> Floats:
+        """Return, for each of `levels`, the unit vector that changes all the copies alike."""
+        vectors = np.array([level.sum(axis=0) for level in self.levels()])
+        return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
     def polynomials(self, degree: int) -> Floats:
         """The combinations that are polynomials over the whole field, shape [any, parameters]."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from selfcal_cli.analysis.pulls import true_image
-from selfcal_cli.analysis.refined import refined_fit
+from selfcal_cli.calibration.fitting.refining_surveys import refined_fit
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.outcome import Fit
@@ -135,7 +135,7 @@ class Example:
 
     def _fit(self, data: Observations) -> Fit:
         if self.cell.scenario.fit.refine:
-            return refined_fit(data, self.cell.options, self.cell.design)[0]
+            return refined_fit(self.cell, data)[0]
         return fit(data, self.cell.options)
 
     @cached_property

@@ -7,6 +7,7 @@ from numpy.lib.recfunctions import repack_fields
 
 from selfcal_cli.model.arrays import Array, Floats
 from selfcal_cli.model.labels import scrambled
+from selfcal_cli.model.observations import residual_variance
 from selfcal_cli.results.store import Result
 
 MAX_ROWS = 300_000
@@ -73,6 +74,6 @@ def _pulls_allowing_for_rates(rows: Array) -> Floats:
     source = np.unique(rows["source"], return_inverse=True)[1]
     with np.errstate(all="ignore"):
         information = rows["model"] ** 2 / rows["variance"]
-        share = information / np.bincount(source, np.where(rows["used"], information, 0))[source]
-        spread = np.where(rows["used"], 1 - share, 1 + share)
+        on_rate = np.bincount(source, np.where(rows["used"], information, 0))
+        spread = residual_variance(information, on_rate[source].astype(float), rows["used"])
         return np.asarray(rows["pull"] / np.sqrt(np.where(spread > 1e-9, spread, np.nan)))

@@ -18,8 +18,8 @@ from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.frame import Frame
+from selfcal_cli.model.jackknife_groups import EXPOSURE, SOURCE
 from selfcal_cli.model.level import Normalise
-from selfcal_cli.model.units import EXPOSURE, SOURCE
 from selfcal_cli.scenario import axes, build, fitting
 from selfcal_cli.scenario.document import Document, differences, flattened, with_files
 from selfcal_cli.scenario.loader import Source
@@ -45,6 +45,7 @@ class Cell:
     """One combination of the axes. Cells with the same surveys hold the same `design` object."""
 
     labels: dict[str, Any]
+    source: Source
     scenario: Scenario
     design: Design
     options: FitOptions
@@ -60,7 +61,11 @@ class Cell:
     def with_exposures(self, count: int) -> "Cell":
         """The same cell with another number of exposures, which may move its terms' pivots."""
         design = _with_true_terms(replace(self.design, exposures=count), self.scenario)
-        return _cell(self.labels, self.scenario, design).normalised(self.options.normalise)
+        return _cell(self.labels, self.source, design).normalised(self.options.normalise)
+
+    def with_fit_of(self, source: Source) -> "Cell":
+        """The same surveys, fitted as another scenario says."""
+        return _cell(self.labels, source, self.design).normalised(self.options.normalise)
 
     def normalised(self, normalise: Normalise | None) -> "Cell":
         return replace(self, options=replace(self.options, normalise=normalise))
@@ -86,7 +91,7 @@ def cells(source: Source) -> list[Cell]:
             key = scenario.model_dump_json(include=SURVEY_KEYS)
             if key not in designs:
                 designs[key] = _with_true_terms(build.design(scenario), scenario)
-            found.append(_cell(labels, scenario, designs[key]))
+            found.append(_cell(labels, Source(document, origin), designs[key]))
         except InputError as error:
             raise InputError(f"{origin}: {error}") from None
     # Cells that share their surveys need the columns of them all.
@@ -218,7 +223,8 @@ def check_fits(cell: Cell, method: str) -> None:
         )
 
 
-def _cell(labels: dict[str, Any], scenario: Scenario, design: Design) -> Cell:
+def _cell(labels: dict[str, Any], source: Source, design: Design) -> Cell:
+    scenario = source.checked()
     if fitting.names(scenario.fit.zero_points) not in ((), ("exposure",)):
         raise InputError(
             f"fit.zero_points: simulated surveys have none for '{scenario.fit.zero_points}'; "
@@ -245,4 +251,4 @@ def _cell(labels: dict[str, Any], scenario: Scenario, design: Design) -> Cell:
         normalise=normalise,
         units=_units(section, design),
     )
-    return Cell(labels, scenario, design, options, tuple(thresholds.values()), requirement)
+    return Cell(labels, source, scenario, design, options, tuple(thresholds.values()), requirement)

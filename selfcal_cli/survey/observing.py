@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from selfcal_cli.model import labels, units
+from selfcal_cli.model import jackknife_groups, labels
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.composed import Composed, exponent
 from selfcal_cli.model.focal_plane import FocalPlane
@@ -281,12 +281,12 @@ def unit_columns(design: Design, source: Ints, exposure: Ints) -> dict[str, Arra
     """Each row's rank in each of `design.units`."""
     columns = {}
     for unit in design.units:
-        if unit == units.SOURCE:
-            ranks = units.ranks_of_ids(source // design.bins)
+        if unit == jackknife_groups.SOURCE:
+            ranks = jackknife_groups.ranks_of_ids(source // design.bins)
         else:
             values, codes = np.unique(design.values(unit), return_inverse=True)
-            ranks = units.ranks_of_codes(codes[exposure], len(values))
-        columns[units.unit_key(unit)] = ranks
+            ranks = jackknife_groups.ranks_of_codes(codes[exposure], len(values))
+        columns[jackknife_groups.unit_key(unit)] = ranks
     return columns
 
 

@@ -11,7 +11,7 @@ from mosaic import Mosaic
 from numpy.testing import assert_allclose, assert_array_equal
 
 import selfcal_cli
-from selfcal_cli.calibration import table_fit
+from selfcal_cli.calibration.fitting import table_fit
 from selfcal_cli.catalogue import build, chunks, match
 from selfcal_cli.checks import sample
 

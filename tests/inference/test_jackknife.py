@@ -15,7 +15,7 @@ import selfcal_cli
 from selfcal_cli.inference import outcome
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.model import observations
-from selfcal_cli.model.units import dealt
+from selfcal_cli.model.jackknife_groups import jackknife_group_of_rows
 from selfcal_cli.survey.observing import simulate
 
 MOSAIC = ["focal_plane.layout=[4, 4]", "fit={degree: 4, zero_points: exposure, error_floor: auto}"]
@@ -35,7 +35,7 @@ def test_each_step_is_that_of_a_fit_without_the_group(more, monkeypatch):
     assert [unit.by for unit in whole.unit_errors] == ["source", "exposure"]
     for unit in whole.unit_errors:
         for group in range(6):
-            without = fit(data[dealt(data, unit.by, 6) != group], options)
+            without = fit(data[jackknife_group_of_rows(data, unit.by, 6) != group], options)
             moved = without.parameters[: len(errors)] - whole.parameters[: len(errors)]
             assert np.abs(moved / errors).max() > 0.3
             assert_allclose((unit.steps[: len(errors), group] - moved) / errors, 0, atol=0.04)

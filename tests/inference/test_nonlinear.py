@@ -93,7 +93,7 @@ def test_terms_compose_with_zero_points_clipping_the_jackknife_and_a_table_on_di
     assert whole["clipped"] > 0.8 * len(mosaic.table) / 97
     real, claimed = mosaic.errors(selfcal_cli.read_result("whole.h5").calibration())
     assert real < 2 * claimed < 0.003
-    monkeypatch.setattr("selfcal_cli.calibration.table_fit.IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr("selfcal_cli.calibration.fitting.table_fit.IN_MEMORY_BYTES", 0)
     (on_disk,) = summary("fit", "stars.csv", "-o", "disk.h5", settings=settings)
     for name in ("chi2", "ndof", "clipped", "response_error"):
         assert on_disk[name] == pytest.approx(whole[name], rel=1e-5)

@@ -11,7 +11,7 @@ from helpers import COMMAND, assert_same_numbers, refusal, run, save, stars
 from workers.dask_cluster import Cluster, until
 from workers.dask_queue import adaptive
 
-from selfcal_cli.calibration import table_fit
+from selfcal_cli.calibration.fitting import table_fit
 from selfcal_cli.catalogue import build
 from selfcal_cli.errors import InputError
 from selfcal_cli.workers import dask_backlog, dask_waiting

@@ -6,19 +6,24 @@ from functools import cached_property
 import numpy as np
 
 from selfcal_cli import limits
-from selfcal_cli.calibration import selection
-from selfcal_cli.calibration.binding import Grouping, bound, unit_groupings
-from selfcal_cli.calibration.groups import GroupFit
-from selfcal_cli.calibration.reading import Input, read_options_of
-from selfcal_cli.calibration.references import References, fitted_references, without_references
-from selfcal_cli.calibration.remedies import check_rows, failures, overrides, settings
+from selfcal_cli.calibration.fitting import selection
+from selfcal_cli.calibration.fitting.binding import Grouping, bound, unit_groupings
+from selfcal_cli.calibration.fitting.groups import GroupFit
+from selfcal_cli.calibration.fitting.reading import Input, read_options_of
+from selfcal_cli.calibration.fitting.references import (
+    References,
+    fitted_references,
+    without_references,
+)
+from selfcal_cli.calibration.fitting.refining import Step, refined
+from selfcal_cli.calibration.fitting.remedies import check_rows, failures, settings
 from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.catalogue.reasons import CODE, tally
-from selfcal_cli.checks.check import Check, Remedy
-from selfcal_cli.checks.refining import Step, refined
+from selfcal_cli.checks.check import Check
 from selfcal_cli.columns.roles import UNCERTAINTIES, measurement
 from selfcal_cli.errors import InputError, listing
+from selfcal_cli.inference.brightness_cut import cut_by_brightness
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.inference.memory import require_memory
 from selfcal_cli.inference.options import FitOptions
@@ -26,7 +31,6 @@ from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Row, decoded
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.model.terms import MAGNITUDE_TO_LOG
 from selfcal_cli.scenario import build, fitting
 from selfcal_cli.scenario.loader import Source
 from selfcal_cli.scenario.schema import Scenario
@@ -85,20 +89,16 @@ def calibrate(given: Input, source: Source) -> Calibrated:
         return first
     read = [first.catalogue]
 
-    def mended(last: Calibrated, remedy: Remedy) -> Calibrated | None:
-        # Each attempt is the plain fit of its scenario, so that the last can be repeated.
-        if "fit.by" in remedy and not given.splits:
-            return None
+    def fit_again(last: Calibrated, changed: Source) -> Calibrated:
+        wanted = changed.checked()
+        if wanted.fit.by and not given.splits:
+            raise InputError("fit.by: fit() returns one calibration")
         read[:] = _keeping(read, last.catalogue)
-        try:
-            changed = last.source.overridden(overrides(remedy).items())
-            if read_options_of(changed.checked()) != read_options_of(last.source.checked()):
-                read.append(given.read(changed.checked()))
-            return _fitted(given, changed, read[-1])
-        except InputError:  # a limit, say
-            return None
+        if read_options_of(wanted) != read_options_of(last.source.checked()):
+            read.append(given.read(wanted))
+        return _fitted(given, changed, read[-1])
 
-    best, followed = refined(first, mended)
+    best, followed = refined(first, fit_again)
     return replace(best, source=best.source.overridden([("fit.refine", False)]), followed=followed)
 
 
@@ -197,15 +197,12 @@ def _group_fit(
     result = solved(catalogue.parts.derive(selection.selected, chosen))
     cut = (section.sources.faintest, section.sources.brightest)
     if result.minimum and cut != (None, None):
-        role = measurement(catalogue.mapping)
-        if role == "magnitude":
-            cut = tuple(m if m is None else np.exp(-MAGNITUDE_TO_LOG * m) for m in cut)  # type: ignore[assignment]
-        low, high = -np.inf if cut[0] is None else cut[0], np.inf if cut[1] is None else cut[1]
-        parts = selection.within(result, low, high, as_counts=role == "counts")
+        role = str(measurement(catalogue.mapping))
+        parts = cut_by_brightness(result, *cut, role)
         if not any(rows.any() for rows in parts.map(selection.rows_by_detector, options.detectors)):
             raise InputError(
                 f"fit.sources: leaves no source; give its bounds in the unit of the {role} "
-                f"({catalogue.mapping[role or '']})"
+                f"({catalogue.mapping[role]})"
             )
         result = solved(parts)
     remarks = []

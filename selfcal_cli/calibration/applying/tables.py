@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from selfcal_cli import files
-from selfcal_cli.calibration.corrections import Corrections
-from selfcal_cli.calibration.frames import FittedFrames
+from selfcal_cli.calibration.applying.corrections import Corrections
+from selfcal_cli.calibration.applying.frames import FittedFrames
 from selfcal_cli.catalogue.wide_frames import is_by_layout
 from selfcal_cli.columns.definitions import with_definitions
 from selfcal_cli.columns.for_apply import mapping_for_apply, possible_definitions

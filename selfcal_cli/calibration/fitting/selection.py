@@ -1,18 +1,15 @@
 """From a catalogue's partitions to the observations of one fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal_cli.calibration.binding import Grouping
-from selfcal_cli.calibration.references import References
+from selfcal_cli.calibration.fitting.binding import Grouping
+from selfcal_cli.calibration.fitting.references import References
 from selfcal_cli.catalogue.partition import Partition, number_key
-from selfcal_cli.checks.brightness import levels_of
 from selfcal_cli.checks.sample import ROW
-from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
-from selfcal_cli.model import labels, units
+from selfcal_cli.model import jackknife_groups, labels
 from selfcal_cli.model.arrays import Bools, Floats, Ints, taken
 from selfcal_cli.model.flat import hull
 from selfcal_cli.model.observations import Observations
@@ -46,10 +43,10 @@ def selected(part: Partition, selection: Selection) -> Observations:
     columns |= {codes_key(per): own.index(rows) for per, own in selection.groupings.items()}
     for unit, grouping in selection.units.items():
         if grouping:
-            ranks = units.ranks_of_codes(grouping.index(rows), len(grouping.present))
+            ranks = jackknife_groups.ranks_of_codes(grouping.index(rows), len(grouping.present))
         else:
-            ranks = units.ranks_of_ids(part.ids)[rows["source"]]
-        columns[units.unit_key(unit)] = ranks
+            ranks = jackknife_groups.ranks_of_ids(part.ids)[rows["source"]]
+        columns[jackknife_groups.unit_key(unit)] = ranks
     held_out = None
     if selection.reserve:
         reserved = labels.scrambled(part.ids, selection.seed) < selection.reserve
@@ -59,30 +56,6 @@ def selected(part: Partition, selection: Selection) -> Observations:
     measured = {name: rows[name] for name in ("detector", "x", "y", "time", "counts", "variance")}
     data = Observations(rows["source"], group, **measured, columns=columns, held_out=held_out)
     return selection.references.added(data, rows) if selection.references else data
-
-
-def within(result: Fit, low: float, high: float, *, as_counts: bool) -> Partitioned[Observations]:
-    """A fit's observations, with the sources whose fitted level is out of range set held_out."""
-    assert result.minimum
-    arguments = (result.weights.parts, result.minimum.point.predictions, result.scale)
-    return result.problem.parts.derive(_within, *arguments, low, high, as_counts)
-
-
-def _within(
-    data: Observations,
-    weighting: Weighting,
-    prediction: Prediction,
-    scale: float,
-    low: float,
-    high: float,
-    as_counts: bool,
-) -> Observations:
-    rough = data.source_sums(prediction.proportional(data).counts) / data.source_sums(
-        prediction.throughput
-    )
-    rates = np.where(data.source_sums(weighting.used) > 0, prediction.rates, rough)
-    levels = data.per_row(levels_of(data, rates * scale, as_counts=as_counts))
-    return replace(data, held_out=~data.fitted((levels >= low) & (levels <= high)))
 
 
 def linked(

@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 
+from selfcal_cli.cluster import directives
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution import directives
 from selfcal_cli.scenario.cluster_keys import Cluster
 
 

@@ -14,7 +14,7 @@ from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.columns.reshaping import reshaped
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import readers
-from selfcal_cli.model.units import SOURCE
+from selfcal_cli.model.jackknife_groups import SOURCE
 from selfcal_cli.results.rows import detector_table
 from selfcal_cli.results.store import Writer
 from selfcal_cli.scenario import build, fitting

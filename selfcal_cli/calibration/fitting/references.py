@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from selfcal_cli.calibration.binding import sampled
+from selfcal_cli.calibration.fitting.binding import sampled
 from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.outcome import Fit

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from selfcal_cli.calibration import curve_remarks
-from selfcal_cli.calibration.references import References
-from selfcal_cli.calibration.selection import RESERVED, outline
+from selfcal_cli.calibration.fitting import curve_remarks
+from selfcal_cli.calibration.fitting.references import References
+from selfcal_cli.calibration.fitting.selection import RESERVED, outline
 from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.catalogue.partition import Partition
 from selfcal_cli.checks import scatter

@@ -6,23 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from selfcal_cli import limits
-from selfcal_cli.calibration.binding import ranges
-from selfcal_cli.calibration.calibrating import Calibrated, calibrate
-from selfcal_cli.calibration.curve_remarks import fitted_levels
-from selfcal_cli.calibration.groups import GroupFit
-from selfcal_cli.calibration.reading import Input, describe_input
-from selfcal_cli.calibration.residuals import observation_tables
-from selfcal_cli.calibration.verdict import verdict
+from selfcal_cli import limits, output
+from selfcal_cli.calibration.fitting.binding import ranges
+from selfcal_cli.calibration.fitting.calibrating import Calibrated, calibrate
+from selfcal_cli.calibration.fitting.curve_remarks import fitted_levels
+from selfcal_cli.calibration.fitting.groups import GroupFit
+from selfcal_cli.calibration.fitting.reading import Input, describe_input
+from selfcal_cli.calibration.fitting.residuals import observation_tables
+from selfcal_cli.calibration.fitting.verdict import verdict
 from selfcal_cli.catalogue.build import with_progress
 from selfcal_cli.errors import InputError
-from selfcal_cli.execution import output
-from selfcal_cli.execution.output import Findings, Target
-from selfcal_cli.execution.progress import stages
 from selfcal_cli.files import digest
 from selfcal_cli.inference.diagnosis import unmeasured
 from selfcal_cli.model.arrays import Array, from_rows, records, to_rows
 from selfcal_cli.model.terms import Places
+from selfcal_cli.output import Findings, Target
+from selfcal_cli.progress import stages
 from selfcal_cli.results.rows import Totals, fit_columns
 from selfcal_cli.results.store import Writer
 from selfcal_cli.scenario import cells

@@ -13,9 +13,9 @@ from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints, Rows, encoded
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.forward import level_of
+from selfcal_cli.model.jackknife_groups import EXPOSURE, SOURCE
 from selfcal_cli.model.recipe import TAIL, Recipe, Times
 from selfcal_cli.model.terms import MODEL_COLUMNS
-from selfcal_cli.model.units import EXPOSURE, SOURCE
 from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.model_keys import Fit
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from selfcal_cli.calibration.calibrating import Calibrated
-from selfcal_cli.calibration.groups import GroupFit
+from selfcal_cli.calibration.fitting.calibrating import Calibrated
+from selfcal_cli.calibration.fitting.groups import GroupFit
 from selfcal_cli.checks.check import ERROR_BARS
 from selfcal_cli.errors import listing
 

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from selfcal_cli.calibration.calibrating import Calibrated
-from selfcal_cli.calibration.selection import RESERVED
+from selfcal_cli.calibration.fitting.calibrating import Calibrated
+from selfcal_cli.calibration.fitting.selection import RESERVED
 from selfcal_cli.catalogue.reasons import CODE
 from selfcal_cli.catalogue.rejoin import rejoined, sent_back
 from selfcal_cli.checks.sample import ROW
-from selfcal_cli.checks.scatter import leverage
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.rates import mean_rates
 from selfcal_cli.inference.weighting import Weighting
@@ -51,12 +50,10 @@ def _fitted_rows(
         model = data.per_row(mean_rates(data, weighting, prediction)[0]) * prediction.throughput
         if prediction.tangent:
             model += prediction.tangent.intercept
-        # A rate leans towards the rows that it is fitted to, and not towards the others.
         weights = np.divide(
             1, weighting.variance, out=np.zeros(len(data)), where=weighting.variance > 0
         )
-        own = leverage(data, prediction.throughput, weights, weighting.used)
-        spread = np.where(weighting.used, 1 - own, 1 + own)
+        spread = data.residual_variance(prediction.throughput, weights, weighting.used)
     every = np.ones(len(data), bool)
     reasons = {
         "reserved": data.columns.get(RESERVED, ~every),

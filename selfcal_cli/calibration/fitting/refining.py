@@ -1,13 +1,19 @@
-"""Following the remedies until the checks pass."""
+"""`fit.refine`: following the remedies until the checks pass, for tables and simulations alike.
+
+Each attempt is the plain fit of a scenario, so that a user can repeat the last one.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from selfcal_cli.checks.check import ERROR_BARS, Check, Remedy
 from selfcal_cli.checks.prediction import Gain, prediction_gain
+from selfcal_cli.errors import InputError
 from selfcal_cli.inference.outcome import Fit
+from selfcal_cli.model.recipe import Recipe
+from selfcal_cli.scenario.loader import Source
 
 MAX_STEPS = 12  # models tried
 HELPS = 0.9  # of a failure's size: what a remedy must at least bring it down to
@@ -16,7 +22,10 @@ WEIGHTING_KEYS = ("fit.error_floor", "fit.clip", "fit.sources")
 
 
 class Attempt(Protocol):
-    """A model, fitted and checked."""
+    """A scenario, fitted and checked."""
+
+    @property
+    def source(self) -> Source: ...
 
     @property
     def solved(self) -> bool: ...
@@ -39,11 +48,24 @@ class Step:
 A = TypeVar("A", bound=Attempt)
 
 
-def refined(best: A, mended: Callable[[A, Remedy], A | None]) -> tuple[A, list[Step]]:
-    """The last attempt that helped, and the steps that led there.
+def overrides(remedy: Remedy) -> dict[str, Any]:
+    """Return a remedy as dotted scenario keys with plain values, as a YAML file has them."""
+    return {key: v.keys() if isinstance(v, Recipe) else v for key, v in remedy.items()}
 
-    `mended` fits again with a remedy, or gives None if that cannot be done.
+
+def refined(best: A, fit_again: Callable[[A, Source], A]) -> tuple[A, list[Step]]:
+    """Return the last attempt that helped, and the steps that led there from the first, `best`.
+
+    `fit_again(last, scenario)` fits a changed scenario, or raises InputError if it cannot.
     """
+
+    def mended(last: A, remedy: Remedy) -> A | None:
+        """Return the fit of the last scenario with the remedy, or None if that is refused."""
+        try:
+            return fit_again(last, last.source.overridden(overrides(remedy).items()))
+        except InputError:  # it is past a limit, say
+            return None
+
     steps: list[Step] = []
     tried: list[Remedy] = []
     while best.solved and len(tried) < MAX_STEPS:
@@ -68,7 +90,10 @@ def refined(best: A, mended: Callable[[A, Remedy], A | None]) -> tuple[A, list[S
 
 
 def _predicts_better(failure: Check, gain: Gain | None) -> bool:
-    """By more than the error of the gain. New weights need only not be worse by as much."""
+    """Return whether unseen sources scatter less after the remedy, by more than that gain's error.
+
+    A remedy that only changes the weights need just not make them significantly worse.
+    """
     if gain is None:
         return True
     is_weighting = all(key.startswith(WEIGHTING_KEYS) for key in failure.remedy)
@@ -76,9 +101,10 @@ def _predicts_better(failure: Check, gain: Gain | None) -> bool:
 
 
 def _mends(failure: Check, before: Attempt, after: Attempt) -> bool:
-    """Whether the failure is gone or smaller, and no mode has become weak."""
+    """Return whether the failure is gone or smaller `after`, and no mode has become weak."""
 
     def failed(attempt: Attempt, name: str) -> list[Check]:
+        """Return the attempt's failed checks of this name, at most one for each group."""
         return [check for check in attempt.checks if check.name == name and not check.passed]
 
     if not after.solved:

@@ -1,17 +1,12 @@
 """Checks for people and programs: each remedy as the --set arguments that apply it."""
 
 import shlex
-from typing import Any
 
-from selfcal_cli.calibration.groups import GroupFit
+from selfcal_cli.calibration.fitting.groups import GroupFit
+from selfcal_cli.calibration.fitting.refining import overrides
 from selfcal_cli.checks.check import Remedy
 from selfcal_cli.model.arrays import Row
-from selfcal_cli.model.recipe import Recipe
 from selfcal_cli.scenario.parsing import inline
-
-
-def overrides(remedy: Remedy) -> dict[str, Any]:
-    return {key: v.keys() if isinstance(v, Recipe) else v for key, v in remedy.items()}
 
 
 def settings(remedy: Remedy) -> list[str]:

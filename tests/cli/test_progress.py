@@ -5,7 +5,7 @@ import sys
 import pytest
 import tqdm.std
 
-from selfcal_cli.execution import progress
+from selfcal_cli import progress
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from selfcal_cli.analysis.summary import solved
-from selfcal_cli.calibration.zero_points import FittedZeroPoints, Groups
+from selfcal_cli.calibration.applying.zero_points import FittedZeroPoints, Groups
 from selfcal_cli.catalogue.labels import Labels
 from selfcal_cli.columns import measurements
 from selfcal_cli.columns.mapping import ColumnMapping

@@ -29,7 +29,7 @@ def ranks_of_ids(ids: Array) -> Ints:
     return (scrambled(ids, _SEED) * 2**30).astype(np.int32)
 
 
-def dealt(data: Observations, unit: str, groups: int) -> Ints:
+def jackknife_group_of_rows(data: Observations, unit: str, groups: int) -> Ints:
     """Each row's group. A reference magnitude goes with its source, or else is in none: -1."""
     if unit_key(unit) in data.columns:
         ranks = data.columns[unit_key(unit)]

@@ -1,0 +1,1 @@
+"""Jobs on Slurm and LSF: their scripts, and the options that users add to them."""
