@@ -4,13 +4,13 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.files import check_output
-from selfcal_cli.model.arrays import Row, from_rows
+from selfcal_cli.results.findings import Header
 from selfcal_cli.results.store import Result, Writer, writing
 from selfcal_cli.scenario import cells
 from selfcal_cli.scenario.document import Document, files_of
@@ -27,37 +27,22 @@ class Target:
     quiet: bool = False
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What a run has to say. It is kept in the file, so that a rerun says the same."""
-
-    summary: list[Row]
-    verdict: str
-    passed: bool = True
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    def write(self, writer: Writer) -> None:
-        writer.put("summary", from_rows(self.summary))
-        writer.describe(**{name: value for name, value in vars(self).items() if name != "summary"})
+def header_of(source: Source, identity: Document, command: str) -> Header:
+    return Header(
+        kind=identity["kind"],
+        command=command,
+        scenario=source.checked().model_dump(),
+        scenario_as_written=source.document,
+        identity=identity,
+    )
 
 
 @contextmanager
-def publishing(
-    target: Target, source: Source, identity: Document, scratch: Path | None = None
-) -> Iterator[Writer]:
-    """Write a run's result, with the root attributes that every kind has."""
-    header = {
-        "kind": identity["kind"],
-        "command": target.command,
-        "scenario": source.checked().model_dump(),
-        "scenario_as_written": source.document,
-        "identity": identity,
-    }
+def publishing(target: Target, header: Header, scratch: Path | None = None) -> Iterator[Writer]:
+    """Write a run's result, unless another run has taken its name meanwhile."""
     with writing(target.path, header, scratch) as writer:
         yield writer
-        is_finished(target, source, identity)  # another run may have taken the name meanwhile
+        _holds_run(target, header.identity)
 
 
 def fingerprint(value: Any) -> str:
@@ -69,11 +54,15 @@ def is_finished(
 ) -> bool:
     """Whether the output already holds this very run. Anything else there is refused."""
     check_output(target.path, [*inputs, *map(Path, [source.origin, *files_of(source.document)])])
+    return _holds_run(target, identity)
+
+
+def _holds_run(target: Target, identity: Document) -> bool:
     if target.force or not target.path.exists():
         return False
     try:
         with Result(target.path) as result:
-            found = result.value("identity")
+            found = result.header.identity
     except InputError as error:
         reason = str(error).partition(";")[0]
         raise InputError(f"{reason}; choose another output, or add --force to replace it") from None

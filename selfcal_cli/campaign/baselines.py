@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from selfcal_cli.analysis import comparison
 from selfcal_cli.analysis.comparison import Intervals, Pinned
 from selfcal_cli.errors import InputError
 from selfcal_cli.files import check_output, read_bytes, read_text, refuse_overwrite, write_text
 from selfcal_cli.model.arrays import Row, to_rows
+from selfcal_cli.results.solution import GroupSolution, Solution
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import axes
 from selfcal_cli.scenario.cells import describe
@@ -30,12 +33,12 @@ class Baseline:
     rows: list[Pinned]
 
     @classmethod
-    def of(cls, result: Result) -> "Baseline":
-        summary = result.summary
-        keys = ["quantity", "test"] if result.kind == "validate" else ["by"]
-        keys += result.value("scenario")["scan"] or ()
+    def of(cls, result: Result | Solution) -> "Baseline":
+        header, summary = result.header, result.findings.summary
+        keys = ["quantity", "test"] if header.kind == "validate" else ["by"]
+        keys += header.scenario["scan"] or ()
         tail = comparison.tail(len(summary) * len(summary[0]))
-        confidences = _confidences(result) if result.kind == "plan" else []
+        confidences = _confidences(result) if header.kind == "plan" else []
         rows: list[Pinned] = []
         names: set[str] = set()
         for index, row in enumerate(summary):
@@ -44,19 +47,19 @@ class Baseline:
             names.add(name)
             values = {key: value for key, value in row.items() if key not in (*keys, "reason")}
             intervals: Intervals = {}
-            if result.kind == "plan":
+            if isinstance(result, Solution):  # nothing is drawn, so nothing may move
+                values |= _fitted_values(result.groups[index])
+                intervals = {k: (v, v) for k, v in values.items() if isinstance(v, int | float)}
+            elif result.kind == "plan":
                 trials = result.read(result.cell(index) + "trials")
                 intervals = comparison.plan_intervals(trials, confidences[index], row, tail)
-            elif result.from_table:  # nothing is drawn, so nothing may move
-                values |= _solution(result, index)
-                intervals = {k: (v, v) for k, v in values.items() if isinstance(v, int | float)}
             elif result.kind != "validate":
                 name_of_table = "surveys" if result.kind == "simulate" else "fits"
                 table = result.read(result.cell(index) + name_of_table)
                 intervals = comparison.ensemble_intervals(table, row, tail)
             rows.append(Pinned(name, values, intervals))
-        scenario = {k: v for k, v in flattened(result.value("identity")).items() if v is not None}
-        return cls(result.kind, result.text("numpy_version"), scenario, rows)
+        scenario = {k: v for k, v in flattened(header.identity).items() if v is not None}
+        return cls(header.kind, header.numpy_version, scenario, rows)
 
     @classmethod
     def read(cls, path: Path) -> "Baseline":
@@ -95,21 +98,20 @@ class Baseline:
         write_text(path, _lines(head | {"scenario": self.scenario, "rows": rows}) + "\n")
 
 
-def _solution(result: Result, index: int) -> Row:
+def _fitted_values(group: GroupSolution) -> Row:
     """The response itself, and the level of the rates, which a table's summary does not show."""
-    response = result.flat(index, solved=False).response
+    response = group.flat.response
     values = {f"q_{n}": q for n, q in enumerate(response.coefficients.tolist())}
     values |= {f"g_{n}": gain for n, gain in enumerate(response.gains.tolist())}
-    if "terms" in result:
-        values |= {
-            f"rms_{t['name']}": t["rms"] for t in to_rows(result.realization("terms", index))
-        }
-    return values | {"rate_mean": float(result.realization("rates", index)["rate"].mean())}
+    if group.terms is not None:
+        values |= {f"rms_{term['name']}": term["rms"] for term in to_rows(group.terms)}
+    rates = np.concatenate([piece["rate"] for piece in group.rates()])
+    return values | {"rate_mean": float(rates.mean())}
 
 
-def _confidences(result: Result) -> list[float]:
-    documents = axes.cells(result.value("scenario_as_written"))
-    wanted = (Source(document, str(result.path)).checked().requirement for _, document in documents)
+def _confidences(result: Result | Solution) -> list[float]:
+    documents = axes.cells(result.header.scenario_as_written)
+    wanted = (Source(document, result.name).checked().requirement for _, document in documents)
     return [requirement.confidence if requirement else 1.0 for requirement in wanted]
 
 

@@ -19,7 +19,7 @@ from selfcal_cli.inference.diagnosis import unmeasured
 from selfcal_cli.inference.fitting import fit
 from selfcal_cli.model.arrays import Array, Row
 from selfcal_cli.model.frame import Frame
-from selfcal_cli.output import Findings
+from selfcal_cli.results.findings import Findings, Kind, messages
 from selfcal_cli.results.rows import WHOLE_FIT, detector_table
 from selfcal_cli.results.store import Result, Writer, cell_prefix
 from selfcal_cli.scenario import cells
@@ -93,8 +93,8 @@ class Ensemble(ABC):
         findings = self._findings(writer)
         designs = dict.fromkeys(cell.design for cell in self.cells)
         uncovered = [text for design in designs for text in survey_warnings(design)][:1]
-        kind = "warnings" if self.cells[0].scenario.sky.catalogue else "notes"
-        return replace(findings, **{kind: uncovered + getattr(findings, kind)})
+        kind: Kind = "warning" if self.cells[0].scenario.sky.catalogue else "note"
+        return replace(findings, messages=messages(kind, uncovered) + findings.messages)
 
     @abstractmethod
     def _findings(self, writer: Writer) -> Findings: ...
@@ -182,7 +182,8 @@ class Scan(Ensemble):
         bare = self.method == "forecast" or any(each.refine or each.by for each in sections)
         note = "a forecast, and a fit with `refine` or `by`, stores no rates or coefficients"
         notes = [note] if bare and self.store else []
-        return Findings(summary, verdict, warnings=warnings, notes=notes)
+        said = messages("warning", warnings) + messages("note", notes)
+        return Findings(summary, verdict, messages=said)
 
     def _failures(self, cell: Cell, fits: Array) -> str:
         failed = fits["realization"][~solved(fits)]
@@ -314,7 +315,8 @@ class Validation(Ensemble):
             problems.append(
                 "weighting by the observed counts biases faint rates; try fit.weights: model"
             )
-        return Findings(summary, verdict, not wrong, problems, notes=notes)
+        said = messages("problem", problems) + messages("note", notes)
+        return Findings(summary, verdict, not wrong, said)
 
 
 def _unmeasured(cell: Cell) -> Iterator[str]:

@@ -5,24 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
-from selfcal_cli import limits, output
+from selfcal_cli import limits
 from selfcal_cli.analysis.metrics import Requirement
 from selfcal_cli.analysis.pulls import true_image
 from selfcal_cli.analysis.summary import share
 from selfcal_cli.campaign import chunks, obstacles
+from selfcal_cli.campaign.checkpoints import Checkpoints
 from selfcal_cli.campaign.ensembles import analysis_of, check_cell
 from selfcal_cli.campaign.records import catalogs_of
-from selfcal_cli.campaign.work import VERSIONS, Task, compute
+from selfcal_cli.campaign.work import Task
 from selfcal_cli.errors import InputError
 from selfcal_cli.model.arrays import Row, from_rows
 from selfcal_cli.model.flat import Flat
-from selfcal_cli.output import Findings, Target
-from selfcal_cli.progress import say
-from selfcal_cli.results.parts import Parts
+from selfcal_cli.output import Target
+from selfcal_cli.results.findings import Findings, messages
 from selfcal_cli.results.store import Writer, cell_prefix
 from selfcal_cli.scenario import axes, build, cells
 from selfcal_cli.scenario.cells import Cell
-from selfcal_cli.scenario.document import Document
 from selfcal_cli.scenario.loader import Source
 from selfcal_cli.survey.observing import noise_free
 from selfcal_cli.workers.choice import Workers
@@ -39,8 +38,7 @@ class Search:
 
     cell: Cell
     number: int
-    parts: Parts
-    quiet: bool
+    checkpoints: Checkpoints
     trials: dict[int, tuple[int, int]] = field(default_factory=dict)
 
     @property
@@ -87,9 +85,8 @@ class Search:
             met += self._met(Task(cell.design, batch, analyses, forecast=forecast), pool)
             done = batch.stop
         self.trials[exposures] = (met, done)
-        if not self.quiet:
-            tally = f"{met} / {done} realizations meet {self.requirement}"
-            say(cell.about(f"{exposures} exposures: {tally}"))
+        tally = f"{met} / {done} realizations meet {self.requirement}"
+        self.checkpoints.tell(cell.about(f"{exposures} exposures: {tally}"))
         return met >= needed
 
     def _met(self, task: Task, pool: Pool) -> int:
@@ -99,10 +96,10 @@ class Search:
             trial * limits.REALIZATIONS + piece.realizations.start: piece
             for piece in chunks.split([task])
         }
-        missing = [n for n in pieces if not self.parts.path(n).exists() or self.parts.damaged(n)]
-        for number, arrays in pool.results(compute, [(n, pieces[n]) for n in missing]):
-            self.parts.write(number, arrays)
-        values = [self.parts.read(number)["fits"][self.requirement.metric] for number in pieces]
+        missing = self.checkpoints.missing(pieces)
+        list(self.checkpoints.compute(pool, [(number, pieces[number]) for number in missing]))
+        read = self.checkpoints.parts.read
+        values = [read(number)["fits"][self.requirement.metric] for number in pieces]
         return int(self.requirement.met(np.concatenate(values)).sum())
 
 
@@ -110,10 +107,7 @@ class Search:
 class Plan:
     """A checked scenario's searches, bound to their output."""
 
-    source: Source
-    target: Target
-    identity: Document
-    parts: Parts
+    checkpoints: Checkpoints
     searches: list[Search]
 
     @classmethod
@@ -131,8 +125,8 @@ class Plan:
                 f"{source.origin}: a cell's requirement is null; `plan` needs one in each"
             )
         identity = {"kind": "plan"} | cells.identity(source, found)
-        parts = Parts(target.path, output.fingerprint([identity, VERSIONS]))
-        searches = [Search(cell, n, parts, target.quiet) for n, cell in enumerate(found)]
+        checkpoints = Checkpoints(target, source, identity)
+        searches = [Search(cell, n, checkpoints) for n, cell in enumerate(found)]
         for search in searches:
             check_cell(search.cell, source, "plan")
             try:
@@ -141,35 +135,29 @@ class Plan:
                 raise InputError(
                     f"{source.origin}: at requirement.max_exposures, {error}"
                 ) from None
-        return cls(source, target, identity, parts, searches)
+        return cls(checkpoints, searches)
 
     def is_finished(self) -> bool:
-        return output.is_finished(self.target, self.source, self.identity)
+        return self.checkpoints.is_finished()
 
     def execute(self, workers: Workers) -> None:
         """Search every cell and write the result, unless the output already holds it."""
         if self.is_finished():
             return
-        description = self.identity | {"version": VERSIONS}
-        for fingerprint, other in self.parts.others().items():
-            if not self.target.force:
-                raise output.another_run(self.parts.folder, other, description)
-            self.parts.discard(fingerprint)
-        if self.parts.folder.exists() and not self.target.quiet:
-            say("resuming from the trials that are already done")
+        checkpoints = self.checkpoints
+        checkpoints.discard_others()
+        if checkpoints.parts.folder.exists():
+            checkpoints.tell("resuming from the trials that are already done")
         with workers.started() as pool:
-            self.parts.begin(description)
             answers = [search.run(pool) for search in self.searches]
-        with output.publishing(
-            self.target, self.source, self.identity, self.parts.folder
-        ) as writer:
+        with checkpoints.assembling() as writer:
             writer.describe(method=self.searches[0].cell.scenario.method)
             rows = [
                 _write_cell(writer, search, *answer)
                 for search, answer in zip(self.searches, answers, strict=True)
             ]
-            _findings(self.searches, rows).write(writer)
-        self.parts.remove()
+            writer.conclude(_findings(self.searches, rows))
+        checkpoints.parts.remove()
 
 
 def plan(source: Source, target: Target, workers: Workers) -> None:
@@ -236,4 +224,5 @@ def _findings(searches: list[Search], summary: list[Row]) -> Findings:
         verdict += " This is a forecast."
     designs = [_shown(s, row["exposures"]).design for s, row in zip(searches, summary, strict=True)]
     warnings = [text for design in designs for text in build.warnings(design)][:1]
-    return Findings(summary, verdict, not problems, problems, warnings)
+    said = messages("problem", problems) + messages("warning", warnings)
+    return Findings(summary, verdict, not problems, said)

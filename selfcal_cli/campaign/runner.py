@@ -1,16 +1,15 @@
-"""The one mechanism behind crash safety, resuming and clusters: parts, then their assembly."""
+"""Running an ensemble in chunks, or one shard of them, and assembling its result."""
 
 from dataclasses import dataclass, replace
 
-from selfcal_cli import output
 from selfcal_cli.campaign import chunks
+from selfcal_cli.campaign.checkpoints import Checkpoints
 from selfcal_cli.campaign.ensembles import Ensemble
-from selfcal_cli.campaign.work import VERSIONS, Task, compute
+from selfcal_cli.campaign.work import Task
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.memory import require_memory
 from selfcal_cli.output import Target
-from selfcal_cli.progress import progress, say
-from selfcal_cli.results.parts import Parts
+from selfcal_cli.progress import progress
 from selfcal_cli.workers.choice import Workers
 
 
@@ -21,34 +20,25 @@ class Run:
     ensemble: Ensemble
     target: Target
     chunks: list[Task]
-    parts: Parts
-    description: dict[str, object]
+    checkpoints: Checkpoints
 
     @classmethod
     def of(cls, ensemble: Ensemble, target: Target) -> "Run":
         pieces = chunks.split(ensemble.tasks())
-        description = ensemble.identity | {"version": VERSIONS}
         cuts = [(piece.realizations.start, piece.analyses[0].prefix) for piece in pieces]
-        parts = Parts(target.path, output.fingerprint([description, cuts]))
-        return cls(ensemble, target, pieces, parts, description)
+        checkpoints = Checkpoints(target, ensemble.source, ensemble.identity, cuts)
+        return cls(ensemble, target, pieces, checkpoints)
 
     def is_finished(self) -> bool:
-        """Whether nothing is left to do. An output or parts of another run are refused."""
-        ensemble, target = self.ensemble, self.target
-        if output.is_finished(target, ensemble.source, ensemble.identity, ensemble.inputs):
-            return True
-        if not target.force:
-            for found in self.parts.others().values():
-                raise output.another_run(self.parts.folder, found, self.description)
-        return False
+        return self.checkpoints.is_finished(self.ensemble.inputs)
 
     def execute(self, workers: Workers, shard: tuple[int, int] | None = None) -> bool:
         """Compute what is missing and, unless this is a shard, assemble. Is the output whole?"""
+        checkpoints = self.checkpoints
         if self.is_finished():
-            self._tell(f"{self.target.path} is already complete; --force computes it again")
+            checkpoints.tell(f"{self.target.path} is already complete; --force computes it again")
             return True
-        for fingerprint in self.parts.others() if self.target.force else ():
-            self.parts.discard(fingerprint)
+        checkpoints.discard_others()
         mine = list(range(len(self.chunks)))
         if shard:
             mine = chunks.shard(map(chunks.cost, self.chunks), *shard)
@@ -59,22 +49,21 @@ class Run:
             self._assemble()
         except FileNotFoundError:
             # A second run of the same command may have finished first, and cleared the parts.
-            if not replace(self, target=replace(self.target, force=False)).is_finished():
+            if not Run.of(self.ensemble, replace(self.target, force=False)).is_finished():
                 raise InputError(
-                    f"{self.parts.folder}: was emptied during the run; "
+                    f"{checkpoints.parts.folder}: was emptied during the run; "
                     "run the command again, when nothing else writes to this output"
                 ) from None
-        self.parts.remove()
+        checkpoints.parts.remove()
         return True
 
     def _compute(self, mine: list[int], workers: Workers) -> None:
-        for index in filter(self.parts.damaged, mine):
-            say(f"warning: {self.parts.path(index)} is damaged; computing it again")
-            self.parts.path(index).unlink(missing_ok=True)
-        missing = [index for index in mine if not self.parts.path(index).exists()]
+        missing = self.checkpoints.missing(mine)
         total, left = (sum(_size(self.chunks[n]) for n in some) for some in (mine, missing))
         if left < total:
-            self._tell(f"resuming: {total - left} / {total} realizations are already done")
+            self.checkpoints.tell(
+                f"resuming: {total - left} / {total} realizations are already done"
+            )
         if not missing:
             return
         if not workers.dask:  # its workers check their own
@@ -86,25 +75,15 @@ class Run:
             workers.started(len(missing)) as pool,
             progress(total - left, total, work, quiet=self.target.quiet) as advance,
         ):
-            self.parts.begin(self.description)
-            for index, arrays in pool.results(compute, tasks):
-                self.parts.write(index, arrays)
+            for index in self.checkpoints.compute(pool, tasks):
                 advance(_size(self.chunks[index]), chunks.cost(self.chunks[index]))
 
     def _assemble(self) -> None:
-        ensemble = self.ensemble
-        # The file grows among the parts, where a killed run's leftovers are cleared with them.
-        with output.publishing(
-            self.target, ensemble.source, ensemble.identity, self.parts.folder
-        ) as writer:
+        with self.checkpoints.assembling() as writer:
             for index in range(len(self.chunks)):
-                for path, rows in self.parts.read(index).items():
+                for path, rows in self.checkpoints.parts.read(index).items():
                     writer.append(path, rows)
-            ensemble.finish(writer).write(writer)
-
-    def _tell(self, message: str) -> None:
-        if not self.target.quiet:
-            say(message)
+            writer.conclude(self.ensemble.finish(writer))
 
 
 def _size(chunk: Task) -> int:

@@ -2,7 +2,7 @@
 
 load       reads each piece of a table by its mapping, and says why any row is unusable
 chunks     stores those rows in chunks, in the order of the table
-exposures  names the exposures that only a file or a header stands for
+exposures  names the exposures that no column names; `digests` lets `apply` know them again
 match      finds the sources by their position on the sky, if they have no ids
 place      puts each row on the focal plane, and on a detector
 partition  regroups the usable rows by source

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from selfcal_cli.catalogue import check_values, exposures, place, shared_labels, wide_frames
+from selfcal_cli.catalogue import check_values, exposures, place, shared_labels
 from selfcal_cli.catalogue.check_ids import CheckedIds, check_ids
 from selfcal_cli.catalogue.chunks import (
     ESSENTIAL,
@@ -47,7 +47,9 @@ class Catalogue:
     detectors_by_label: bool  # whether a column, and not the position, tells a row's detector
     mapping: dict[str, Any]  # the first table's, as a result file keeps it
     names: dict[str, Array]  # for each column of labels, what its codes stand for
-    frames: Array | None  # the exposures that no column names, if the fit has a use for them
+    exposure_digests: (
+        Array | None
+    )  # of the exposures that no column names, if the fit has a use for them
     chunks: list[Chunk]
     parts: Partitioned[Partition]
     reasons: Ints  # how many rows have each reason
@@ -102,8 +104,8 @@ def build_catalogue(
     """Take the chunks, as they were read, through the remaining steps."""
     file = first.origin.file
     _check_some_are_usable(chunks, file)
-    frames = [piece for chunk in chunks for piece in chunk.frames]
-    exposure_names, about_names = exposures.exposure_names(frames)
+    unnamed = [piece for chunk in chunks for piece in chunk.exposures]
+    exposure_names, about_names = exposures.exposure_names([p.header for p in unnamed if p.header])
     chunks, names = link_chunks([with_exposure_names(chunk, exposure_names) for chunk in chunks])
     if options.match_radius:
         from selfcal_cli.catalogue.match import match_sources  # scipy.spatial is slow to import
@@ -111,9 +113,8 @@ def build_catalogue(
         stage("matching sources on the sky")
         matched = match_sources(backend, chunks, options.match_radius)
         chunks = [replace(c, matched_ids=ids) for c, ids in zip(chunks, matched, strict=True)]
-    wide = [piece for chunk in chunks for piece in chunk.wide_frames]
     apart = shared_labels.are_apart(chunks, options, backend, remarks)
-    if wide and not apart:
+    if not apart and any(piece.prefix for piece in unnamed):
         chunks, names = link_chunks([shared_labels.joined(chunk) for chunk in chunks])
 
     sample = common_sample(chunks)
@@ -148,17 +149,15 @@ def build_catalogue(
     if "time" not in options.columns:
         warnings += check_values.times_like_dates(sample["time"])
     recorded = None
-    if "exposure" in options.labels and frames:
-        recorded = exposures.frame_table(frames, exposure_names)
-    elif "exposure" in options.labels and wide:
-        recorded = wide_frames.frame_table(wide, apart=apart)
+    if "exposure" in options.labels and unnamed:
+        recorded = exposures.digest_table(unnamed, exposure_names, apart=apart)
     return Catalogue(
         backend=backend,
         frame=frame,
         detectors_by_label=by_label,
         mapping=first.as_stored(),
         names=names,
-        frames=recorded,
+        exposure_digests=recorded,
         chunks=chunks,
         parts=parts,
         reasons=reasons,

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from selfcal_cli.catalogue.exposures import FramePiece
+from selfcal_cli.catalogue.exposures import PieceExposures
 from selfcal_cli.catalogue.labels import Labels, concatenate_ids
 from selfcal_cli.catalogue.load import MappedRows, load_file
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.catalogue.reasons import REASONS
-from selfcal_cli.catalogue.wide_frames import WideFrames
 from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.formats import cells
+from selfcal_cli.formats.readers import TableSource
 from selfcal_cli.model.arrays import Array, Ints, Rows, stacked_rows, taken
 from selfcal_cli.storage.partitions import Store, Stored
 
@@ -27,7 +27,9 @@ MOST_UNUSED = 200  # so many columns without a role are kept for the checks
 MOST_FILTERS = 50  # a column with as many values is not one of filters
 ESSENTIAL = ("x", "y", "counts", "time", "variance")
 
-Batch = list[tuple[Path, str | None]]  # files, each with a name that tells it from the others
+Batch = list[
+    tuple[TableSource, str | None]
+]  # files, each with a name that tells it from the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,7 @@ class Chunk:
     with_numbers: set[str]  # the ESSENTIAL columns in which any row has a number
     filters: dict[str, Array]  # the values of the unused columns that name a filter
     id_runs: list[range] | None  # the ids, if they count up one by one for long stretches
-    frames: list[FramePiece]  # the pieces whose exposures are yet to be named
-    wide_frames: list[WideFrames]  # those whose layout names them, at first apart for each table
+    exposures: list[PieceExposures]  # those that no column names, at first apart for each table
     files: set[str]  # the names of its files, if the fit has several
 
     # These depend on the other chunks too, and are set when all have been read.
@@ -66,11 +67,11 @@ class Chunk:
         return rows["source"].astype(self.id_dtype, copy=False)
 
 
-def batches(paths: Sequence[Path]) -> list[Batch]:
+def batches(paths: Sequence[TableSource]) -> list[Batch]:
     """Group the files for the workers. Each of several files also gets a name of its own."""
     if len(paths) == 1:
         return [[(paths[0], None)]]
-    names = [path.name for path in paths]
+    names = [Path(str(path)).name for path in paths]
     if len(set(names)) < len(names):
         names = [str(path) for path in paths]
     found: list[Batch] = []
@@ -80,7 +81,7 @@ def batches(paths: Sequence[Path]) -> list[Batch]:
             found.append([])
             size = 0
         found[-1].append((path, name))
-        size += path.stat().st_size
+        size += path.stat().st_size if isinstance(path, Path) else 0
     return found
 
 
@@ -113,11 +114,12 @@ def store_chunks(pieces: Iterable[MappedRows], store: Store) -> list[Chunk]:
 
 
 def with_exposure_names(chunk: Chunk, names: dict[str, str]) -> Chunk:
-    """Put the exposures' names in place of the keys of the chunk's frames."""
-    if not any(frame.keyword for frame in chunk.frames):
+    """Put the exposures' names in place of the keys that stood in for them."""
+    headers = [piece.header for piece in chunk.exposures if piece.header]
+    if not headers:
         return chunk
     keys = chunk.names["exposure"].tolist()
-    spelled = {frame.key.encode(): names[frame.key].encode() for frame in chunk.frames}
+    spelled = {header.key.encode(): names[header.key].encode() for header in headers}
     texts = np.array([spelled.get(key, key) for key in keys])
     integers = cells.exact_integers(cells.from_array(texts))
     return replace(chunk, names=chunk.names | {"exposure": texts if integers is None else integers})
@@ -203,26 +205,25 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
             if BANDS.search(name)
         },
         id_runs=_id_runs(rows["source"]) if "source" in rows else None,
-        frames=[piece.frame for piece in pieces if piece.frame],
-        wide_frames=[piece.wide[0] for piece in pieces if piece.wide],
+        exposures=[piece.exposures[0] for piece in pieces if piece.exposures],
         files={piece.file for piece in pieces},
     )
 
 
 def _encoded_labels(pieces: list[MappedRows], name: str) -> Labels:
-    wide = [piece.wide for piece in pieces if piece.wide]
-    if name != "exposure" or not wide:
-        return Labels.of([_labels_of(piece, name) for piece in pieces])
-    of_frames = Labels.of([frames.names(apart=True) for frames, _ in wide])
-    starts = np.cumsum([0, *(len(frames.labels) for frames, _ in wide)])
-    index = np.concatenate([starts[number] + frame for number, (_, frame) in enumerate(wide)])
-    return Labels(of_frames.names, of_frames.codes[index])
-
-
-def _labels_of(piece: MappedRows, name: str) -> Array:
-    if name == "exposure" and piece.frame and piece.frame.keyword:
-        return np.full(len(piece.labels[name]), piece.frame.key.encode())
-    return piece.labels[name]
+    if name != "exposure" or not any(piece.exposures for piece in pieces):
+        return Labels.of([piece.labels[name] for piece in pieces])
+    names, index, count = [], [], 0
+    for piece in pieces:
+        if piece.exposures:
+            names.append(piece.exposures[0].names(apart=True))
+            index.append(count + piece.exposures[1])
+        else:
+            names.append(piece.labels[name])
+            index.append(count + np.arange(len(names[-1])))
+        count += len(names[-1])
+    labels = Labels.of(names)
+    return Labels(labels.names, labels.codes[np.concatenate(index)])
 
 
 def _sample_index(usable: Ints, detector: Ints | None) -> Ints:

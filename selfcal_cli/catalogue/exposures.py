@@ -1,8 +1,8 @@
-"""Naming the exposures that no column names, and knowing their tables again by their rows.
+"""Naming the exposures that no column names: a file, a header or a wide table's layout does.
 
-A file's name is no identity, since every night may have an f01.fits. Nor is a header's id always
-one: Euclid's EXPNUM starts again in each observation. So each such table is first an exposure of
-its own, and gets its name when all have been read.
+A header's id is not always an identity: Euclid's EXPNUM starts again in each observation. Nor is a
+label, which several wide tables may share. So each table first has exposures of its own, and they
+get their names when all have been read.
 """
 
 from collections import defaultdict
@@ -10,37 +10,36 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
+from selfcal_cli.catalogue.digests import KEPT_DIGESTS, RowDigests, prefixed
 from selfcal_cli.columns import header
-from selfcal_cli.columns.mapping import MAGNITUDE_SENTINEL, ColumnMapping
-from selfcal_cli.columns.measurements import SENTINELS
-from selfcal_cli.columns.roles import measurement
+from selfcal_cli.columns.mapping import ColumnMapping
+from selfcal_cli.columns.options import ReadOptions
+from selfcal_cli.columns.patterns import STAR
+from selfcal_cli.columns.reshaping import ROW_NUMBER, table_prefix
+from selfcal_cli.columns.roles import is_file_name
+from selfcal_cli.formats.column import Column
+from selfcal_cli.formats.column_array import ArrayColumn
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, encoded
-
-KEPT_DIGESTS = 16  # of each piece's rows, the lowest: a sample that does not depend on their order
-FEWEST_DIGESTS = 3  # fewer rows than this may agree by chance
+from selfcal_cli.model.arrays import Array, Ints
 
 
-@dataclass(frozen=True, eq=False)
-class FramePiece:
-    """What a piece of a table says of its exposure."""
+@dataclass(frozen=True)
+class HeaderId:
+    """What a table's header says of its exposure, where a keyword was guessed to name that."""
 
-    key: str  # its rows' label until the exposures have their names
+    key: str  # tells the table from all others
     file: str
-    keyword: str  # the one that was guessed to name the exposure, or blank
-    value: str  # that keyword's value, or else the name that the exposure is to have
+    keyword: str
+    value: str
     observation: str
     start: str
     detector: str
-    digests: Array
 
     @classmethod
-    def of(
-        cls, table: RawTable, mapping: ColumnMapping, file: str, *, guessed: bool, digests: bool
-    ) -> "FramePiece":
-        keyword = mapping.roles["exposure"].get("header", "") if guessed else ""
+    def of(cls, table: RawTable, mapping: ColumnMapping, file: str) -> "HeaderId":
         detector = table.origin.part
         if "detector" in mapping:
             detector = first_label(table, mapping, "detector")
@@ -49,13 +48,64 @@ class FramePiece:
         return cls(
             key=f"<{file}|{table.origin.part}>",
             file=file,
-            keyword=keyword,
+            keyword=mapping.roles["exposure"]["header"],
             value=first_label(table, mapping, "exposure"),
             observation=header.observation(table),
             start=header.start(table),
             detector=detector,
-            digests=row_digests(table, mapping)[:KEPT_DIGESTS] if digests else np.zeros(0, "u8"),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class PieceExposures:
+    """The exposures of one piece of a table: one for a file, and many for a wide table."""
+
+    labels: Array
+    digests: Array  # for each its lowest, if the fit has a use for them
+    prefix: str  # tells a wide table's labels from those of the other tables, if need be
+    header: HeaderId | None  # its key then stands in for the label
+
+    @classmethod
+    def of(
+        cls, table: RawTable, mapping: ColumnMapping, options: ReadOptions, file: str | None
+    ) -> "tuple[PieceExposures, Ints] | None":
+        """Return a piece's exposures and each row's number among them; None if they are named."""
+        role, given = mapping.roles.get("exposure"), options.columns.get("exposure")
+        header_id = source = None
+        if is_by_layout(role):
+            names, exposure = exposures_in(mapping.column(table, "exposure"))
+            source = mapping.roles.get("source")
+        elif isinstance(role, dict) and (not given or is_file_name(given)):
+            names = mapping.column(table, "exposure").rows(slice(1), table.origin).labels()[0]
+            exposure = np.zeros(len(table), int)
+            if "header" in role and not given:
+                header_id = HeaderId.of(table, mapping, file or "")
+                names = np.array([header_id.key.encode()])
+        else:
+            return None
+        digests = np.zeros(0, np.uint64)
+        if "exposure" in options.labels:
+            digests = RowDigests(table, mapping, exposure, source).lowest()
+        # The numbers of rows have their prefix already.
+        prefix = table_prefix(table.origin, file) if role == STAR else ""
+        return cls(names, digests, prefix, header_id), exposure
+
+    def names(self, *, apart: bool) -> Array:
+        return prefixed(self.prefix, self.labels) if apart and self.prefix else self.labels
+
+
+def is_by_layout(role: object) -> bool:
+    return role in (STAR, ROW_NUMBER)
+
+
+def exposures_in(column: Column) -> tuple[Array, Ints]:
+    """Return the labels that a column has, and each row's place among them."""
+    is_numeric = isinstance(column, ArrayColumn) and column.holds == "numbers"
+    values = pa.array(column.labels()[0]) if is_numeric else column.text()
+    exposure = np.asarray(values.dictionary_encode().indices)  # far faster than sorting text
+    a_row = np.zeros(exposure.max() + 1, int)
+    a_row[exposure] = np.arange(len(exposure))
+    return column.rows(a_row, column.origin).labels()[0], exposure
 
 
 def first_label(table: RawTable, mapping: ColumnMapping, role: str) -> str:
@@ -67,13 +117,11 @@ def header_id(observation: str, value: str) -> str:
     return f"{observation}-{value}" if observation else value
 
 
-def exposure_names(pieces: Sequence[FramePiece]) -> tuple[dict[str, str], list[str]]:
+def exposure_names(guessed: Sequence[HeaderId]) -> tuple[dict[str, str], list[str]]:
     """Return the name of the exposure for each key, and a warning if the header's id fails."""
-    names = {piece.key: piece.value for piece in pieces}
-    guessed = [piece for piece in pieces if piece.keyword]
     by_id = {piece.key: piece.value for piece in guessed}
     if _tell_apart(by_id, guessed):
-        return names, []
+        return by_id, []
     by_observation = {piece.key: header_id(piece.observation, piece.value) for piece in guessed}
     by_start = {piece.key: piece.start for piece in guessed}
     if _tell_apart(by_observation, guessed):
@@ -87,10 +135,10 @@ def exposure_names(pieces: Sequence[FramePiece]) -> tuple[dict[str, str], list[s
         f"the keyword {keyword} repeats between exposures, so these are told apart by {how}; if it "
         f"does name them, set table.columns.exposure: {{header: {keyword}}}"
     )
-    return names | better, [warning]
+    return better, [warning]
 
 
-def _tell_apart(names: dict[str, str], pieces: Sequence[FramePiece]) -> bool:
+def _tell_apart(names: dict[str, str], pieces: Sequence[HeaderId]) -> bool:
     """An exposure has a name, belongs to one observation, and has each detector in one file."""
     observations, files = defaultdict(set), defaultdict(set)
     for piece in pieces:
@@ -101,7 +149,7 @@ def _tell_apart(names: dict[str, str], pieces: Sequence[FramePiece]) -> bool:
     return is_single and all(names.values())
 
 
-def _by_file(pieces: Sequence[FramePiece]) -> dict[str, str]:
+def _by_file(pieces: Sequence[HeaderId]) -> dict[str, str]:
     values = defaultdict(set)
     for piece in pieces:
         values[piece.file].add(piece.value)
@@ -111,63 +159,19 @@ def _by_file(pieces: Sequence[FramePiece]) -> dict[str, str]:
     }
 
 
-def frame_table(pieces: Sequence[FramePiece], names: dict[str, str]) -> Array:
-    """Make /frames of a result. Zeros fill up the digests of a piece with few rows."""
-    exposures = encoded(np.array([names[piece.key] for piece in pieces], str))
-    ids = [header_id(piece.observation, piece.value) if piece.keyword else "" for piece in pieces]
-    digests = np.zeros((len(pieces), KEPT_DIGESTS), np.uint64)
-    for row, piece in zip(digests, pieces, strict=True):
-        row[: len(piece.digests)] = piece.digests
-    return stored_frames(exposures, encoded(np.array(ids, str)), digests)
-
-
-def stored_frames(exposures: Array, headers: Array, digests: Array) -> Array:
-    fields = [("exposure", exposures.dtype), ("header", headers.dtype)]
-    table = np.zeros(len(exposures), [*fields, ("digests", np.uint64, KEPT_DIGESTS)])
-    table["exposure"], table["header"], table["digests"] = exposures, headers, digests
+def digest_table(pieces: Sequence[PieceExposures], names: dict[str, str], *, apart: bool) -> Array:
+    """Return each exposure's final name, its id in the header, and its digests, for a solution."""
+    exposures, ids = [], []
+    for piece in pieces:
+        if said := piece.header:
+            exposures.append(np.array([names[said.key].encode()]))
+            ids.append(np.array([header_id(said.observation, said.value).encode()]))
+        else:
+            exposures.append(piece.names(apart=apart).astype("S"))
+            ids.append(np.zeros(len(piece.labels), "S1"))
+    exposure, in_header = np.concatenate(exposures), np.concatenate(ids)
+    fields = [("exposure", exposure.dtype), ("header", in_header.dtype)]
+    table = np.zeros(len(exposure), [*fields, ("digests", np.uint64, KEPT_DIGESTS)])
+    table["exposure"], table["header"] = exposure, in_header
+    table["digests"] = np.concatenate([piece.digests for piece in pieces])
     return table
-
-
-def row_digests(table: RawTable, mapping: ColumnMapping) -> Array:
-    """Return the digests of a table's rows, sorted."""
-    return np.unique(digest_of_each_row(table, mapping)[0])
-
-
-def digest_of_each_row(
-    table: RawTable, mapping: ColumnMapping, places: Floats | None = None
-) -> tuple[Array, Bools]:
-    """Digest the position and measurement of the rows that have them, and say which those are.
-
-    `places` may stand in for the positions.
-    Results hold these, so they must never change. Single precision survives a change of format.
-    """
-    kind = str(measurement(mapping.roles))
-    with np.errstate(all="ignore"):
-        x, y, value = (
-            mapping.column(table, role).numbers() if role in mapping else np.zeros(len(table))
-            for role in ("x", "y", kind)
-        )
-        x = x if places is None else places
-        # Frames with fixed positions may share the rows in which nothing was measured.
-        is_mark = np.isin(value, (0, *SENTINELS))
-        if kind == "magnitude":
-            is_mark |= np.abs(value) >= MAGNITUDE_SENTINEL
-        measured = np.isfinite(x + y + value) & ~is_mark
-        rows = np.column_stack([x, y, value])[measured].astype("<f4")
-    return (labels.scrambled(rows.view("S12").ravel()) * 2**63).astype(np.uint64), measured
-
-
-def exposures_holding(frames: Array, digests: Array) -> list[str]:
-    """List the exposures in /frames that share most of their rows with a table, or the reverse."""
-    kept = frames["digests"]
-    shared = np.isin(kept, digests).sum(axis=1)
-    comparable = digests.searchsorted(kept.max(axis=1), "right")
-    return labels.texts(np.unique(frames["exposure"][is_same_frame(kept, shared, comparable)]))
-
-
-def is_same_frame(kept: Array, shared: Ints, comparable: Ints) -> Bools:
-    """A frame has `shared` of the `kept` digests, and `comparable` that are as low as those."""
-    count = np.count_nonzero(kept, axis=1)
-    is_most = 2 * shared > np.minimum(count, comparable)
-    is_enough = shared >= np.minimum(count, FEWEST_DIGESTS)
-    return np.asarray(is_most & is_enough)

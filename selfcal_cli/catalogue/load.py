@@ -1,26 +1,22 @@
 """Reading each piece of a table by its column mapping, into the arrays that a fit needs."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from pyarrow import compute
 
-from selfcal_cli.catalogue import wide_frames
-from selfcal_cli.catalogue.exposures import FramePiece
+from selfcal_cli.catalogue.exposures import PieceExposures
 from selfcal_cli.catalogue.partition import number_key
 from selfcal_cli.catalogue.reasons import CODE
-from selfcal_cli.catalogue.wide_frames import FrameDigests, WideFrames
 from selfcal_cli.columns import definitions, header, measurements
 from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
-from selfcal_cli.columns.patterns import STAR
-from selfcal_cli.columns.reshaping import reshaped, table_prefix
+from selfcal_cli.columns.reshaping import reshaped
 from selfcal_cli.columns.roles import REFERENCES, SKY, is_file_name, is_known, named_like
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import cells, readers
@@ -41,12 +37,11 @@ class MappedRows(NamedTuple):
     rows: Rows
     labels: Rows  # exposure, detector and the columns that the fit groups by
     unused: Rows  # the columns without a role: floats with NaN for none, or bytes
-    frame: FramePiece | None = None  # if its file or its header, and no column, names the exposure
-    wide: tuple[WideFrames, Ints] | None = None  # if its layout does: the frames, and each row's
+    exposures: tuple[PieceExposures, Ints] | None = None  # if no column names them; and each row's
     file: str = ""  # its name, if the fit has several
 
 
-def first_mapping(paths: Sequence[Path], options: ReadOptions) -> ColumnMapping:
+def first_mapping(paths: Sequence[readers.TableSource], options: ReadOptions) -> ColumnMapping:
     """Map the first table that has rows. With that known, each file can be read on its own."""
     for path in paths:
         with closing(_read(path, options)) as pieces:
@@ -60,28 +55,20 @@ def first_mapping(paths: Sequence[Path], options: ReadOptions) -> ColumnMapping:
 
 
 def load_file(
-    path: Path, name: str | None, options: ReadOptions, first: ColumnMapping, remarks: Remarks
-) -> Iterator[MappedRows]:
-    """Read a file's rows, in order. `name` tells it from the other files, if there are any."""
-    is_empty = True
-    for mapped in load_pieces(_read(path, options), name, options, first, remarks):
-        is_empty = False
-        yield mapped
-    if is_empty:
-        remarks.warnings.append(f"{path}: the table is empty, and is skipped")
-
-
-def load_pieces(
-    pieces: Iterable[RawTable],
+    path: readers.TableSource,
     file_name: str | None,
     options: ReadOptions,
     first: ColumnMapping,
     remarks: Remarks,
 ) -> Iterator[MappedRows]:
-    """Read the pieces of one or more tables. Each table gets a mapping of its own."""
+    """Read a file's rows, in order. Each of its tables gets a mapping of its own.
+
+    `file_name` tells it from the other files, if there are any.
+    """
+    is_empty = True
     file_is_exposure = bool(file_name) and not is_file_name(options.columns.get("source"))
-    given = options.columns.get("exposure")
-    for raw in pieces:
+    for raw in _read(path, options):
+        is_empty = False
         piece = reshaped(raw, options, file_name)
         remarks.warnings += piece.warnings
         if piece.is_first_piece:
@@ -93,31 +80,14 @@ def load_pieces(
         if not len(piece):
             continue
         table = definitions.with_definitions(piece, options.define, mapping.units)
-        mapped = _mapped_rows(table, mapping, options, first)._replace(file=file_name or "")
-        if isinstance(mapping.roles.get("exposure"), dict) and (not given or is_file_name(given)):
-            is_fitted = "exposure" in options.labels
-            frame = FramePiece.of(
-                table, mapping, file_name or "", guessed=not given, digests=is_fitted
-            )
-            mapped = mapped._replace(frame=frame)
-        elif wide_frames.is_by_layout(mapping.roles.get("exposure")):
-            mapped = mapped._replace(wide=_wide_frames(table, mapping, options, file_name))
-        yield mapped
+        exposures = PieceExposures.of(table, mapping, options, file_name)
+        mapped = _mapped_rows(table, mapping, options, first)
+        yield mapped._replace(exposures=exposures, file=file_name or "")
+    if is_empty:
+        remarks.warnings.append(f"{path}: the table is empty, and is skipped")
 
 
-def _wide_frames(
-    table: RawTable, mapping: ColumnMapping, options: ReadOptions, file_name: str | None
-) -> tuple[WideFrames, Ints]:
-    names, frame = wide_frames.frames_in(mapping.column(table, "exposure"))
-    digests = np.zeros(0, np.uint64)
-    if "exposure" in options.labels:
-        digests = FrameDigests(table, mapping, frame, mapping.roles.get("source")).lowest()
-    has_labels = mapping.roles["exposure"] == STAR  # the numbers of rows have their prefix already
-    prefix = table_prefix(table.origin, file_name) if has_labels else ""
-    return WideFrames(prefix, names, digests), frame
-
-
-def _read(path: Path, options: ReadOptions) -> readers.Pieces:
+def _read(path: readers.TableSource, options: ReadOptions) -> readers.Pieces:
     return readers.read_pieces(path, partial(is_known, given=options.columns), options.path)
 
 

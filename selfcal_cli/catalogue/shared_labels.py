@@ -1,4 +1,4 @@
-"""Whether several wide tables with the same labels are of the same frames.
+"""Whether several wide tables with the same labels are of the same exposures.
 
 They are if they split the stars between them, and are not if they measure the same stars anew.
 """
@@ -25,8 +25,8 @@ REMEASURED_SHARE = 0.05  # fewer may be false matches, or the stars where two ti
 def are_apart(
     chunks: Sequence[Chunk], options: ReadOptions, backend: Backend, remarks: Remarks
 ) -> bool:
-    """Whether each table has frames of its own. The chunks are linked, and their ids settled."""
-    pieces = [piece for chunk in chunks for piece in chunk.wide_frames if piece.prefix]
+    """Whether each table has exposures of its own. The chunks are linked, and their ids settled."""
+    pieces = [piece for chunk in chunks for piece in chunk.exposures if piece.prefix]
     if len({piece.prefix for piece in pieces}) < 2:
         return False
     of_tables = {(piece.prefix, text) for piece in pieces for text in labels.texts(piece.labels)}
@@ -34,7 +34,7 @@ def are_apart(
     if tables.max() == 1:
         return False
     about = f"several tables have the label(s) {listing(texts[tables > 1], 5)}"
-    # With `rates_per`, a source may rightly be in one frame several times.
+    # With `rates_per`, a source may rightly be in one exposure several times.
     if not options.rates_per and _are_remeasured(chunks, backend):
         remarks.notes.append(
             f"{about}, with other measurements of the same sources, so each table has its own "
@@ -52,7 +52,7 @@ def are_apart(
 def joined(chunk: Chunk) -> Chunk:
     """Name the chunk's exposures by their labels alone."""
     with_prefix, without = (
-        concatenate_ids([piece.names(apart=apart) for piece in chunk.wide_frames])
+        concatenate_ids([piece.names(apart=apart) for piece in chunk.exposures])
         for apart in (True, False)
     )
     first = np.unique(with_prefix, return_index=True)[1]

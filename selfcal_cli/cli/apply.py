@@ -10,9 +10,7 @@ from selfcal_cli.cli import options
 from selfcal_cli.errors import InputError
 
 if TYPE_CHECKING:
-    from selfcal_cli.model.flat import Flat
-
-FLAT_SIZE = 512
+    from selfcal_cli.results.solution import Solution
 
 
 @click.command(
@@ -33,7 +31,7 @@ FLAT_SIZE = 512
 @click.option(
     "--flat-size",
     type=click.IntRange(2, limits.FLAT_PIXELS),
-    help=f"Pixels along each side.  [default: {FLAT_SIZE}; or a mission's own]",
+    help="Pixels along each side.  [default: 512; or a mission's own]",
 )
 @click.option(
     "--mission-pixels",
@@ -71,13 +69,10 @@ def apply(
     response_error, calibrated and calibrated_error. It is read with the fit's column mapping;
     --set table.columns... changes that.
     """
-    from selfcal_cli.calibration.applying.corrections import flats_of
-    from selfcal_cli.calibration.applying.flat_doubts import flat_doubts
-    from selfcal_cli.calibration.applying.tables import apply_fit, targets_of
+    from selfcal_cli.calibration.applying.flats import FlatFile
+    from selfcal_cli.calibration.applying.tables import targets_of, write_calibrated
     from selfcal_cli.cli import printing
-    from selfcal_cli.results.images import write_flat
-    from selfcal_cli.results.mission_flat import write_mission_flat
-    from selfcal_cli.results.store import Result
+    from selfcal_cli.results.solution_file import read_solution
     from selfcal_cli.scenario.loader import load
 
     if not tables and (output or settings or not flat):
@@ -90,34 +85,25 @@ def apply(
     if written and not output:
         output = written[0]
     summary, lines = [], []
-    with Result(fit) as result:
-        flats = flats_of(result)
-        first_flat = next(iter(flats.values()))
-        values = _values(at, first_flat)
-        single = {name: each[0] for name, each in values.items() if len(each) == 1}
-        if len(single) < len(values) and not flat:
-            raise InputError(
-                "--at: several values are for --flat; give a table one for each column"
-            )
-        doubts = flat_doubts(result, first_flat, values) if flat else []
-        if flat and not first_flat.frame.has_positions:
-            raise InputError(f"--flat: the table of {fit} has no positions, so there is no flat")
-        if mission_pixels and not (flat and first_flat.frame.is_mission):
-            raise InputError("--mission-pixels: needs --flat, and a fit with table.frame: mission")
-        if tables:
-            applied = apply_fit(result, targets, load(None, settings), single)
-            printing.tell("note", () if quiet else applied.notes)
-            printing.tell("warning", applied.warnings)
-            for path, (rows, calibrated) in applied.counts.items():
-                named = {"output": path} if path != output else {}
-                summary.append({"rows": rows, "calibrated": calibrated, **named})
-                lines.append(f"Calibrated {calibrated:,} of {rows:,} rows: {path}")
-    if flat:
-        if mission_pixels:
-            write_mission_flat(flat, flats, flat_size, values)
-        else:
-            write_flat(flat, flats, flat_size or FLAT_SIZE, values)
-        printing.tell("warning", doubts)
+    solution = read_solution(fit)
+    values = _values(at, solution)
+    single = {name: each[0] for name, each in values.items() if len(each) == 1}
+    if len(single) < len(values) and not flat:
+        raise InputError("--at: several values are for --flat; give a table one for each column")
+    if mission_pixels and not flat:
+        raise InputError("--mission-pixels: needs --flat, and a fit with table.frame: mission")
+    flat_file = FlatFile(solution, flat_size, mission_pixels, values) if flat else None
+    if tables:
+        applied = write_calibrated(solution, targets, load(None, settings), single)
+        printing.tell("note", () if quiet else applied.notes)
+        printing.tell("warning", applied.warnings)
+        for path, (rows, calibrated) in applied.counts.items():
+            named = {"output": path} if path != output else {}
+            summary.append({"rows": rows, "calibrated": calibrated, **named})
+            lines.append(f"Calibrated {calibrated:,} of {rows:,} rows: {path}")
+    if flat and flat_file:
+        flat_file.write(flat)
+        printing.tell("warning", flat_file.warnings())
         lines.append(f"Flat field: {flat}")
     if as_json:
         printing.print_json(output=output or flat, flat=flat, summary=summary)
@@ -137,17 +123,18 @@ def _check_outputs(
         files.refuse_overwrite(path, force=force)
 
 
-def _values(at: tuple[str, ...], flat: "Flat") -> dict[str, list[Any]]:
-    """Parse the --at options. The values are numbers, unless their column only names groups."""
-    found: dict[str, list[Any]] = {}
+def _values(at: tuple[str, ...], solution: "Solution") -> dict[str, list[Any]]:
+    """Parse the --at options."""
+    from selfcal_cli.calibration.applying.flats import column_values
+
+    given: dict[str, list[str]] = {}
     for text in at:
         name, equals, values = text.partition("=")
         if not (equals and values):
             raise InputError(f"--at {text}: write COLUMN=VALUE, as in --at colour=0.8")
-        for value in values.split(","):
-            try:
-                (parsed,) = flat.columns({name: value.strip()}, (1,))[name].tolist()
-            except InputError as error:
-                raise InputError(f"--at: {error}") from None
-            found.setdefault(name, []).append(parsed)
-    return found
+        given.setdefault(name, []).extend(map(str.strip, values.split(",")))
+    solution.solved_groups()
+    try:
+        return column_values(solution, given)
+    except InputError as error:
+        raise InputError(f"--at: {error}") from None

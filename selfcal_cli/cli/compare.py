@@ -52,13 +52,13 @@ def compare(
     from selfcal_cli.campaign.baselines import Baseline
     from selfcal_cli.cli import printing
     from selfcal_cli.report import terminal, views
-    from selfcal_cli.results.store import Result
+    from selfcal_cli.results.solution_file import opened
     from selfcal_cli.scenario import cells
 
     if not 0 <= rtol < 1:
         raise InputError(f"--rtol: {rtol} should be from 0 up to 1, such as 1e-6")
-    with Result(result) as opened:
-        now = Baseline.of(opened)
+    with opened(result) as contents:
+        now = Baseline.of(contents)
     changes: list[dict[str, Any]] = []
     if update:
         now.write(baseline, result, force=force)

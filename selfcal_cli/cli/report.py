@@ -27,15 +27,15 @@ def report(
     Writes index.html, a PNG of each figure, summary.csv and summary.tex.
     """
     from selfcal_cli.cli import printing
-    from selfcal_cli.results.store import Result
+    from selfcal_cli.results.solution_file import opened
 
-    with Result(result) as opened:
+    with opened(result) as contents:
         from selfcal_cli.report.folder import write_report
 
         folder = output or Path(f"{result.stem}-report")
-        page, remarks = write_report(opened, folder, pdf=pdf, force=force)
+        page, remarks = write_report(contents, folder, pdf=pdf, force=force)
         printing.tell("note", () if quiet else remarks)
         if as_json:
-            printing.print_json(output=folder, page=page, summary=opened.summary)
+            printing.print_json(output=folder, page=page, summary=contents.findings.summary)
         else:
             click.echo(f"Report: {page}")

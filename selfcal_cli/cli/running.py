@@ -101,7 +101,7 @@ class RunOptions:
         name = f"{self.shard[0]}/{self.shard[1]}"
         if self.as_json:
             printing.print_json(
-                output=run.target.path, summary=[], shard=name, parts=run.parts.folder
+                output=run.target.path, summary=[], shard=name, parts=run.checkpoints.parts.folder
             )
         else:
             click.echo(

@@ -4,14 +4,21 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from astropy.table import Column, MaskedColumn, SerializedColumn, Table, represent_mixins_as_columns
+from astropy.table import (
+    Column,
+    MaskedColumn,
+    SerializedColumn,
+    Table,
+    represent_mixins_as_columns,
+    vstack,
+)
 from astropy.time import Time
 
 from selfcal_cli.formats import spelling
 from selfcal_cli.formats.astropy_yaml import SERIALIZED
 from selfcal_cli.formats.column import values_and_mask
 from selfcal_cli.formats.column_array import NUMBER_WIDTH, ArrayColumn, BinaryColumn
-from selfcal_cli.formats.output import Added, Output
+from selfcal_cli.formats.output import Added, Output, storage_needs
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import decoded
 
@@ -35,6 +42,18 @@ def to_astropy(piece: RawTable, added: Added, output: Output) -> Any:
     if SERIALIZED in piece.meta:
         meta[SERIALIZED] = piece.meta[SERIALIZED]
     return Table(columns, meta=meta, copy=False)
+
+
+def as_astropy(pieces: list[tuple[RawTable, Added]], ids: list[str]) -> Any:
+    """Join the pieces and their new columns in one astropy table, whose text is Unicode."""
+    needs, first = storage_needs((piece for piece, _ in pieces), ids), pieces[0][0]
+    parts = [
+        Table({name: c.to_astropy(needs[name]) for name, c in piece.columns.items()} | added)
+        for piece, added in pieces
+    ]
+    table = vstack(parts)
+    table.meta = {key: v for key, v in (first.header | first.meta).items() if key != SERIALIZED}
+    return with_unicode(table)
 
 
 def replace_dates(table: Any, output: Output, *, times_too: bool = False) -> None:
@@ -102,7 +121,7 @@ def with_plain_columns(table: Any, separate_masks: Collection[str] = ()) -> Any:
 def with_unicode(table: Any) -> Any:
     """Decode the bytes in a table of plain columns, for formats whose text is Unicode."""
     for name, column in list(table.columns.items()):
-        if column.dtype.kind == "S":
+        if isinstance(column, Column) and column.dtype.kind == "S":
             values, mask = values_and_mask(column)
             attributes = {key: getattr(column, key) for key in ("unit", "description", "meta")}
             if isinstance(column, MaskedColumn):

@@ -47,12 +47,7 @@ class Output:
     @cached_property
     def storage_needs(self) -> dict[str, StorageNeeds]:
         """What each column needs in all its pieces. To find that, the input is read once more."""
-        found: dict[str, StorageNeeds] = {}
-        for piece in self.read_again():
-            for name, column in piece.columns.items():
-                needs = column.storage_needs(is_id=name in self.ids)
-                found[name] = found[name].merged(needs) if name in found else needs
-        return found
+        return storage_needs(self.read_again(), self.ids)
 
     def as_one_table(self) -> Iterator[tuple[RawTable, Added]]:
         """Give the pieces to a format that holds one table, and refuse any that do not fit it."""
@@ -65,6 +60,16 @@ class Output:
                     "units differ; write them in their own format, or choose one with table.path"
                 )
             yield piece, added
+
+
+def storage_needs(pieces: Iterable[RawTable], ids: list[str]) -> dict[str, StorageNeeds]:
+    """Say what each column needs in all these pieces. The `ids` must never become floats."""
+    found: dict[str, StorageNeeds] = {}
+    for piece in pieces:
+        for name, column in piece.columns.items():
+            needs = column.storage_needs(is_id=name in ids)
+            found[name] = found[name].merged(needs) if name in found else needs
+    return found
 
 
 def unit_text(added_column: Any) -> str:

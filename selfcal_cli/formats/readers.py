@@ -15,15 +15,19 @@ from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import RawTable
 
 Pieces = Generator[RawTable, None, None]
+TableSource = Path | RawTable  # a file, or a table in memory
 
 
 def read_pieces(
-    path: Path, is_known: Callable[[str], bool], table_path: str | None = None
+    path: TableSource, is_known: Callable[[str], bool], table_path: str | None = None
 ) -> Pieces:
     """Read the file's tables that `table_path` picks, a piece at a time. No piece is empty.
 
     `is_known` tells the column names that help to find the header of a text.
     """
+    if isinstance(path, RawTable):
+        yield from path.in_pieces()
+        return
     detected = format_of(path)
     request = Request(path, detected.name, is_known, table_path)
     pieces = detected.module.read(request)

@@ -47,6 +47,9 @@ class RawTable:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
+    def __str__(self) -> str:
+        return self.title
+
     @property
     def title(self) -> str:
         return self.origin.title

@@ -2,11 +2,10 @@
 
 import math
 import shlex
-from collections.abc import Sequence
 from html import escape
 
-from selfcal_cli.model.arrays import Row
 from selfcal_cli.report.views import MISSING
+from selfcal_cli.results.solution import Solution
 
 STYLE = """
 .checks { width: 100%; } .checks td { vertical-align: top; }
@@ -18,29 +17,25 @@ STYLE = """
 """
 
 
-def checks_html(checks: Sequence[Row], fits: Sequence[Row]) -> str:
+def checks_html(solution: Solution) -> str:
     """The table of checks, with the failures first, in the order in which to mend them."""
-    if not checks:
+    if not solution.checks:
         return ""
-    grouped = "by" in fits[0]
+    grouped = solution.is_grouped
     rows = []
-    for check in sorted(checks, key=lambda check: check["passed"]):
-        result = "<td>pass</td>" if check["passed"] else "<td><b>FAIL</b></td>"
-        names = [check["name"]]
-        if grouped:
-            names.insert(0, fits[check["realization"]]["by"])
-        numbers = (100 * check["size"], check["p_value"])
-        line = " ".join(f"--set {shlex.quote(setting)}" for setting in check["remedy"])
+    for group, check in sorted(solution.checks, key=lambda pair: pair[1].passed):
+        result = "<td>pass</td>" if check.passed else "<td><b>FAIL</b></td>"
+        names = [group.label, check.name] if grouped else [check.name]
+        numbers = (100 * check.size, check.p_value)
+        line = " ".join(f"--set {shlex.quote(setting)}" for setting in check.remedy)
         paste = f"<code>{escape(line)}</code>" if line else ""
         cells = [
             result,
             *(f'<td class="text">{escape(str(name))}</td>' for name in names),
             *(f"<td>{_short_number(number)}</td>" for number in numbers),
-            f'<td class="text advice">{escape(check["advice"])}{paste}</td>',
+            f'<td class="text advice">{escape(check.advice)}{paste}</td>',
         ]
-        rows.append(
-            ("<tr>" if check["passed"] else '<tr class="failed">') + "".join(cells) + "</tr>"
-        )
+        rows.append(("<tr>" if check.passed else '<tr class="failed">') + "".join(cells) + "</tr>")
     group_head = '<th class="text">by</th>' if grouped else ""
     head = (
         f'<th>result</th>{group_head}<th class="text">check</th>'
@@ -52,13 +47,6 @@ def checks_html(checks: Sequence[Row], fits: Sequence[Row]) -> str:
         f"</thead><tbody>{body}</tbody></table></div>\n"
         "<p><small>The size is the rms effect. One that is significant passes if it is negligible "
         "beside both the response's error and the scatter.</small></p>"
-    )
-
-
-def is_repeated(warning: str, checks: Sequence[Row]) -> bool:
-    """Whether a warning is about a failed check, which the table shows already."""
-    return "check failed: " in warning and any(
-        f"check failed: {check['name']}" in warning for check in checks if not check["passed"]
     )
 
 

@@ -19,19 +19,20 @@ from selfcal_cli.report.scan_figures import scan_plots
 from selfcal_cli.report.table_figures import table_plots
 from selfcal_cli.report.validation_figures import validation_plots
 from selfcal_cli.report.views import views
+from selfcal_cli.results.solution import Solution
 from selfcal_cli.results.store import Result
 
 INDEX = "index.html"
 
 
 def write_report(
-    result: Result, folder: Path, *, pdf: bool = False, force: bool = False
+    result: Result | Solution, folder: Path, *, pdf: bool = False, force: bool = False
 ) -> tuple[Path, list[str]]:
     """Write the report, and return its page and any remarks.
 
     The files of an earlier report are replaced, and other files only with `force`.
     """
-    check_output(folder / INDEX, [result.path])
+    check_output(folder / INDEX, [Path(result.name)])
     earlier = _files_of_earlier_report(folder)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".tmp-", dir=folder) as name:
@@ -39,7 +40,7 @@ def write_report(
         remarks = _write_files(result, scratch, pdf=pdf)
         files = sorted(scratch.iterdir(), key=lambda file: file.name == INDEX)  # the page last
         for file in files:
-            check_output(folder / file.name, [result.path])
+            check_output(folder / file.name, [Path(result.name)])
             if (folder / file.name).exists() and file.name not in earlier and not force:
                 raise InputError(
                     f"{folder / file.name}: exists and is not part of an earlier report; "
@@ -61,7 +62,7 @@ def _files_of_earlier_report(folder: Path) -> set[str]:
     return {INDEX, "summary.csv", "summary.tex"} | figures
 
 
-def _write_files(result: Result, folder: Path, *, pdf: bool) -> list[str]:
+def _write_files(result: Result | Solution, folder: Path, *, pdf: bool) -> list[str]:
     remarks: list[str] = []
     figures = []
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
@@ -71,7 +72,7 @@ def _write_files(result: Result, folder: Path, *, pdf: bool) -> list[str]:
             if pdf:
                 plot.figure.savefig(folder / f"{plot.name}.pdf")
             figures.append((plot.name, plot.caption, (folder / f"{plot.name}.png").read_bytes()))
-    summary, tables = result.summary, views(result)
+    summary, tables = result.findings.summary, views(result)
     write_csv(folder / "summary.csv", list(summary[0]), (list(row.values()) for row in summary))
     (folder / "summary.tex").write_text("\n".join(map(latex.latex_table, tables)), encoding="utf-8")
     (folder / INDEX).write_text(
@@ -80,8 +81,8 @@ def _write_files(result: Result, folder: Path, *, pdf: bool) -> list[str]:
     return remarks
 
 
-def plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
-    if result.from_table:
+def plots(result: Result | Solution, remarks: list[str]) -> Iterator[Plot]:
+    if isinstance(result, Solution):
         yield from table_plots(result, remarks)
     elif result.kind == "plan":
         yield from plan_plots(result, remarks)

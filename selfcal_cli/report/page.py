@@ -5,9 +5,12 @@ import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from itertools import groupby
+from pathlib import Path
 
 from selfcal_cli.report import check_table
 from selfcal_cli.report.views import Column, View
+from selfcal_cli.results.findings import KINDS_OF_MESSAGE, messages
+from selfcal_cli.results.solution import Solution
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario.parsing import dump
 
@@ -38,43 +41,45 @@ METHODS = {
 
 
 def page_html(
-    result: Result,
+    result: Result | Solution,
     tables: Sequence[View],
     figures: Iterable[tuple[str, str, bytes]],
     remarks: list[str],
 ) -> str:
     """Verdict and summary first, scenario and versions last. A figure is (name, caption, PNG)."""
-    title = escape(f"selfcal {result.kind}: {result.path.name}")
-    checks = result.checks
+    header, findings = result.header, result.findings
+    title = escape(f"selfcal {header.kind}: {Path(result.name).name}")
     style = ""
-    if not result.passed:
+    if not findings.passed:
         style = " failed"
-    elif not all(check["passed"] for check in checks):
+    elif any(message.check for message in findings.messages):
         style = " warning"
-    findings = [
-        f"<li><b>{kind}:</b> {escape(text)}</li>"
-        for kind, name in (("Problem", "problems"), ("Warning", "warnings"), ("Note", "notes"))
-        for text in result.value(name) + (remarks if name == "notes" else [])
-        if not check_table.is_repeated(text, checks)
+    items = [
+        f"<li><b>{kind.title()}:</b> {escape(str(message))}</li>"
+        for kind in KINDS_OF_MESSAGE
+        for message in findings.messages + messages("note", remarks)
+        if message.kind == kind and not message.check  # those are in the table of checks
     ]
-    method = METHODS.get(result.text("method")) if result.has("method") else None
-    scenario = result.value("scenario")
-    if result.from_table:
+    scenario, method, checks, refined = header.scenario, None, "", ""
+    if isinstance(result, Solution):
         scenario = {key: scenario[key] for key in ("table", "focal_plane", "fit")}
+        checks, refined = check_table.checks_html(result), _refined_html(result)
+    elif result.has("method"):
+        method = METHODS.get(result.text("method"))
     versions = (
-        f"selfcal {result.text('selfcal_version')}, NumPy {result.text('numpy_version')}, "
-        f"format version {result.text('format_version')}"
+        f"selfcal {header.selfcal_version}, NumPy {header.numpy_version}, "
+        f"format version {header.format_version}"
     )
     parts = [
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"{SIGNATURE}\n<title>{title}</title>\n<style>{STYLE}{check_table.STYLE}</style>\n</head>\n<body>",
         f"<h1>{title}</h1>",
-        f'<p class="verdict{style}">{escape(result.text("verdict"))}</p>',
+        f'<p class="verdict{style}">{escape(findings.verdict)}</p>',
         f"<p>{method}</p>" if method else "",
-        check_table.checks_html(checks, result.summary),
-        f"<ul>{''.join(findings)}</ul>" if findings else "",
-        _refined_html(result),
+        checks,
+        f"<ul>{''.join(items)}</ul>" if items else "",
+        refined,
         "<h2>Summary</h2>",
         *map(_table_html, tables),
         "<h2>Figures</h2>",
@@ -82,7 +87,7 @@ def page_html(
         *(_figure_html(*figure) for figure in figures),
         f"<h2>Scenario</h2>\n<pre>{escape(dump(scenario))}</pre>",
         "<h2>Command and versions</h2>",
-        f"<pre>{escape(result.text('command'))}\n{escape(versions)}</pre>",
+        f"<pre>{escape(header.command)}\n{escape(versions)}</pre>",
         "</body>\n</html>\n",
     ]
     return "\n".join(parts)
@@ -93,12 +98,12 @@ def figure_names(page: str) -> list[str]:
     return re.findall(r'<figure id="([a-z0-9_.-]+)">', page)
 
 
-def _refined_html(result: Result) -> str:
-    if not result.has("refined"):
+def _refined_html(solution: Solution) -> str:
+    if not solution.refined:
         return ""
     return (
         "<h2>Refined scenario</h2>\n<p>This is where <code>fit.refine</code> arrived. It gives the "
-        f"same fit without that key.</p>\n<pre>{escape(dump(result.value('refined')))}</pre>"
+        f"same fit without that key.</p>\n<pre>{escape(dump(solution.refined))}</pre>"
     )
 
 

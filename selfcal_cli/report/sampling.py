@@ -1,4 +1,4 @@
-"""A bounded sample of a table's /observations, in one pass."""
+"""A bounded sample of a solution's observations, in one pass."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,7 @@ from numpy.lib.recfunctions import repack_fields
 
 from selfcal_cli.model.arrays import Array, Floats
 from selfcal_cli.model.labels import scrambled
-from selfcal_cli.model.observations import residual_variance
-from selfcal_cli.results.store import Result
+from selfcal_cli.results.solution import Solution
 
 MAX_ROWS = 300_000
 _FIELDS = [
@@ -28,12 +27,12 @@ class RowSample:
     total: int
 
     @classmethod
-    def of(cls, result: Result, fits: int) -> "RowSample":
+    def of(cls, solution: Solution, fits: int) -> "RowSample":
         """The rows of the first `fits` fits whose sources have the lowest hashes."""
-        parts = [repack_fields(result.read("observations", slice(0))[_FIELDS])]
-        keys: list[Floats] = [np.empty(0)]
+        parts: list[Array] = []
+        keys: list[Floats] = []
         bound, total = np.inf, 0
-        for slab in result.slabs("observations"):
+        for slab in solution.observations():
             index = np.flatnonzero((slab["realization"] >= 0) & (slab["realization"] < fits))
             key = scrambled(slab["source"][index])
             key = key + _ROW_WEIGHT * scrambled(total + np.arange(len(index)))
@@ -45,11 +44,8 @@ class RowSample:
                 parts, keys, bound = [rows], [lowest], lowest.max()
         return cls(_rows_with_lowest_keys(parts, keys)[0], total)
 
-    def of_fit(self, index: int, *, format_1: bool) -> Array:
-        rows: Array = self.rows[self.rows["realization"] == index]
-        if format_1:
-            rows["pull"] = _pulls_allowing_for_rates(rows)
-        return rows
+    def of_fit(self, index: int) -> Array:
+        return np.asarray(self.rows[self.rows["realization"] == index])
 
     @property
     def remark(self) -> str:
@@ -63,17 +59,3 @@ def _rows_with_lowest_keys(parts: list[Array], keys: list[Floats]) -> tuple[Arra
     key = np.concatenate(keys)
     kept = np.sort(key.argsort()[:MAX_ROWS])
     return np.concatenate(parts)[kept], key[kept]
-
-
-def _pulls_allowing_for_rates(rows: Array) -> Floats:
-    """The pulls as later formats store them; format 1 divided by the row's own error alone.
-
-    With h a row's information on its source's rate over that of the used rows, the residual's
-    variance is 1 - h times the row's if it is used, and 1 + h times if it is not.
-    """
-    source = np.unique(rows["source"], return_inverse=True)[1]
-    with np.errstate(all="ignore"):
-        information = rows["model"] ** 2 / rows["variance"]
-        on_rate = np.bincount(source, np.where(rows["used"], information, 0))
-        spread = residual_variance(information, on_rate[source].astype(float), rows["used"])
-        return np.asarray(rows["pull"] / np.sqrt(np.where(spread > 1e-9, spread, np.nan)))

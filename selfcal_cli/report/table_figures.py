@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 from matplotlib.figure import Figure
 
-from selfcal_cli.model.arrays import Array, Floats, Row, decoded
+from selfcal_cli.model.arrays import Array, Floats, decoded
 from selfcal_cli.model.flat import Flat
-from selfcal_cli.model.frame import Frame
 from selfcal_cli.report import drawing, residual_figures
 from selfcal_cli.report.check_figures import errors_plot, reserve_plot, weak_mode_plot
 from selfcal_cli.report.column_figures import MAX_VALUES, ResponseAtValue, column_plot
@@ -20,38 +19,35 @@ from selfcal_cli.report.maps import Field
 from selfcal_cli.report.sampling import RowSample
 from selfcal_cli.report.survey_figures import response_plot
 from selfcal_cli.report.term_figures import term_plots
-from selfcal_cli.results.store import Result
+from selfcal_cli.results.solution import GroupSolution, Solution
+from selfcal_cli.scenario.model_keys import Fit
+from selfcal_cli.scenario.reading import scenario_of
 
 MAX_FITS = 12
 
 
-def table_plots(result: Result, remarks: list[str]) -> Iterator[Plot]:
-    fits = result.summary
-    if len(fits) > MAX_FITS:
-        remarks.append(f"figures are drawn for the first {MAX_FITS} of the {len(fits)} fits")
-    field = Field.of_table(Frame.from_plain(result.value("frame")), result.value("columns"))
-    sample = RowSample.of(result, MAX_FITS)
+def table_plots(solution: Solution, remarks: list[str]) -> Iterator[Plot]:
+    groups = solution.groups
+    if len(groups) > MAX_FITS:
+        remarks.append(f"figures are drawn for the first {MAX_FITS} of the {len(groups)} fits")
+    field = Field.of_table(solution.frame, solution.columns)
+    sample, section = RowSample.of(solution, MAX_FITS), scenario_of(solution).fit
     if sample.remark:
         remarks.append(f"residuals are drawn for {sample.remark}")
-    yield from _across_groups(result, field)
-    for index, fit in enumerate(fits[:MAX_FITS]):
-        yield from _FitFigures(result, index, fit, field, sample).plots()
+    if section.by and solution.frame.has_positions:
+        yield from _across_groups(groups, section.by, field)
+    for group in groups[:MAX_FITS]:
+        yield from _FitFigures(solution, section, group, field, sample).plots()
 
 
-def _across_groups(result: Result, field: Field) -> Iterator[Plot]:
+def _across_groups(groups: list[GroupSolution], column: str, field: Field) -> Iterator[Plot]:
     """The separate fits against their column, if it holds numbers."""
-    column = result.value("scenario")["fit"]["by"]
-    if not (column and Frame.from_plain(result.value("frame")).has_positions):
-        return
-    fits = result.read("fits")
-    solved = np.flatnonzero(fits["status"] == b"ok")
-    values = _numeric_labels(fits["by"][solved])
+    solved = [group for group in groups if group.solved]
+    values = _numeric_labels(np.array([group.label for group in solved]))
     if len(values) > 1:
         chosen = values.argsort()[spaced_indices(len(values), MAX_VALUES)]
-        layers = (
-            ResponseAtValue.of(result.flat(int(solved[n])), column, values[n]) for n in chosen
-        )
-        about = f"{len(chosen)} of the {len(fits)} separate fits, each normalised on its own."
+        layers = (ResponseAtValue.of(solved[n].load_flat(), column, values[n]) for n in chosen)
+        about = f"{len(chosen)} of the {len(groups)} separate fits, each normalised on its own."
         yield column_plot(layers, field, column, "against-groups", about)
 
 
@@ -66,47 +62,39 @@ def _numeric_labels(names: Array) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class _FitFigures:
-    result: Result
-    index: int
-    summary: Row
+    solution: Solution
+    section: Fit
+    group: GroupSolution
     field: Field
     sample: RowSample
 
     @cached_property
     def flat(self) -> Flat:
-        return self.result.flat(self.index)
+        return self.group.load_flat()  # not kept by the group, since each may be large
 
     @cached_property
     def rows(self) -> Array:
-        return self.sample.of_fit(self.index, format_1=self.result.text("format_version") == "1")
-
-    @cached_property
-    def section(self) -> Row:
-        """The scenario's `fit`. An older file lacks the newer keys."""
-        return dict(self.result.value("scenario")["fit"])
+        return self.sample.of_fit(self.group.index)
 
     @property
     def has_positions(self) -> bool:
-        return Frame.from_plain(self.result.value("frame")).has_positions
+        return self.solution.frame.has_positions
 
     @property
     def about(self) -> str:
-        fit = self.summary
-        return f"group {fit['by']}" if "by" in fit else f"{fit['observations']:,} observations"
+        if self.solution.is_grouped:
+            return f"group {self.group.label}"
+        return f"{self.group.statistics['observations']:,} observations"
 
     @property
     def about_rows(self) -> str:
         return ", from ".join(filter(None, [self.about, self.sample.remark]))
 
     def name(self, stem: str) -> str:
-        return f"{stem}-{self.index}" if "by" in self.summary else stem
-
-    def table(self, name: str) -> Array:
-        """This fit's rows of a table that the result may lack."""
-        return self.result.realization(name, self.index) if name in self.result else np.empty(0)
+        return f"{stem}-{self.group.index}" if self.solution.is_grouped else stem
 
     def plots(self) -> Iterator[Plot]:
-        status = self.summary["status"]
+        status = self.group.status
         if status != "ok" and not self.has_positions:
             return
         if status != "ok":
@@ -120,9 +108,9 @@ class _FitFigures:
         if self.has_positions:
             yield self._residual_maps()
         yield self._residuals()
-        if len(bins := self.table("reserve")):
+        if (bins := self.group.reserve) is not None and len(bins):
             yield reserve_plot(bins, self.name("reserve"), self.about)
-        if factors := _gains_and_zero_points(self.flat, self.table("zero_points")):
+        if factors := _gains_and_zero_points(self.flat, self.group.zero_points):
             caption = f"The fitted factors, with 1σ errors: {self.about}."
             yield Plot(self.name("gains-and-zero-points"), caption, factors)
         if correlation := _correlation_figure(self.flat):
@@ -131,19 +119,16 @@ class _FitFigures:
 
     def _response(self) -> Iterator[Plot]:
         flat, field, about, terms = self.flat, self.field, self.about, self.flat.response.terms
-        normalise = self.section.get("normalise") or ("mean" if terms else "origin")
+        normalise = self.section.normalise or ("mean" if terms else "origin")
         name = self.name("response")
         yield response_plot(flat, field, None, name, about, by_mean=normalise == "mean")
-        if "shared_error" in self.result:
-            shared = self.result.read("shared_error", self.index)
-            if np.isfinite(shared).any():
-                is_reported = self.section["errors"] != "formal"
-                name = self.name("errors")
-                yield errors_plot(flat, shared, field, name, about, is_reported=is_reported)
-
-        checks = self.table("checks")
-        if any(row["name"] == b"amplification" and not row["passed"] for row in checks):
-            mode, factor = self.result.read("weak_mode", self.index), self.summary["amplification"]
+        shared, mode = self.group.shared_error, self.group.weak_mode
+        if shared is not None and np.isfinite(shared).any():
+            is_reported, name = self.section.errors != "formal", self.name("errors")
+            yield errors_plot(flat, shared, field, name, about, is_reported=is_reported)
+        failed = [check.name for check in self.group.checks if not check.passed]
+        if mode is not None and "amplification" in failed:
+            factor = self.group.statistics["amplification"]
             yield weak_mode_plot(mode, factor, field, self.name("weak-mode"), about)
 
     def _terms(self) -> Iterator[Plot]:
@@ -173,13 +158,13 @@ class _FitFigures:
         return found
 
     def _ranges(self) -> ColumnRanges:
-        stored = self.result.value("ranges") if self.result.has("ranges") else {}
+        stored = self.solution.ranges
         return {name: np.array(ends) for name, ends in stored.items() if ends[0] < ends[1]}
 
     def _residual_maps(self) -> Plot:
         used = self.rows[self.rows["used"]]
         expected = used["time"]
-        if self.section.get("rates_per"):
+        if self.section.rates_per:
             # The rows do not say which of a source's rates they have, but their model does.
             response = self.flat.response.with_error(used["x"], used["y"], used["detector"])[0]
             expected = used["model"] / response
@@ -198,25 +183,26 @@ class _FitFigures:
         )
         if (width := self._pull_width()) < 0.98:
             caption += f" Here the model's many parameters narrow that to about {width:.2f}."
-        if self.summary["error_floor"]:
+        if self.group.statistics["error_floor"]:
             caption += " Their errors include the floor."
         return Plot(self.name("residuals"), caption, residual_figures.residuals_figure(self.rows))
 
     def _pull_width(self) -> float:
         """The width to expect: below 1, since pulls ignore the fitted response and zero points."""
         parameters = np.count_nonzero(self.flat.response.covariance.diagonal())
-        parameters += len(self.table("zero_points"))
-        effective = parameters + sum(row["edf"] for row in self.table("terms"))
-        ndof = max(self.summary["ndof"], 1)
+        zero_points, terms = self.group.zero_points, self.group.terms
+        parameters += 0 if zero_points is None else len(zero_points)
+        effective = parameters + (0 if terms is None else terms["edf"].sum())
+        ndof = max(self.group.statistics["ndof"], 1)
         return float(np.sqrt(ndof / (ndof + effective)))
 
 
-def _gains_and_zero_points(flat: Flat, zero_points: Array) -> Figure | None:
+def _gains_and_zero_points(flat: Flat, zero_points: Array | None) -> Figure | None:
     response, sets = flat.response, []
     if response.gain_errors.any():
         names = np.array(flat.frame.names)
         sets.append(("detector", "gain", names, response.gains, response.gain_errors))
-    if len(zero_points):
+    if zero_points is not None and len(zero_points):
         names, values, errors = (zero_points[key] for key in ("group", "zero_point", "error"))
         sets.append(("group", "zero point [factor]", names, values, errors))
     if not sets:

@@ -7,6 +7,7 @@ from statistics import median
 from typing import Any
 
 from selfcal_cli.model.arrays import Row, to_rows
+from selfcal_cli.results.solution import Solution
 from selfcal_cli.results.store import Result
 
 MISSING = "-"
@@ -31,11 +32,11 @@ class View:
     columns: list[Column]
 
 
-def views(result: Result) -> list[View]:
+def views(result: Result | Solution) -> list[View]:
     """The tables that show a result."""
-    rows = result.summary
-    if result.from_table:
-        return [_table_fit_view(rows), *_detail_views(result, rows)]
+    rows = result.findings.summary
+    if isinstance(result, Solution):
+        return [_table_fit_view(rows), *_detail_views(result)]
     if result.kind == "validate":
         return [_validation_view(rows)]
     if result.kind == "simulate":
@@ -178,27 +179,25 @@ def _table_fit_view(rows: Sequence[Row]) -> View:
     return View("Fit", [_plain_column(rows, "by")] if "by" in rows[0] else [], columns)
 
 
-def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
+def _detail_views(solution: Solution) -> Iterator[View]:
     """The terms, references, errors and reserved sources of a table's fit, where it has any."""
 
     def solved(name: str) -> tuple[list[Row], list[Column]]:
-        rows = to_rows(result.read(name)) if name in result else []
-        # Both have a column `by`: the kind of unit in /errors, and the group in /fits.
+        tables = [(group, getattr(group, name)) for group in solution.groups if group.solved]
         rows = [
-            fits[row["realization"]]
-            | row
-            | {"unit": row.get("by"), "by": fits[row["realization"]].get("by")}
-            for row in rows
+            row | {"label": group.label}
+            for group, table in tables
+            if table is not None
+            for row in to_rows(table)
         ]
-        rows = [row for row in rows if row["status"] == "ok"]
-        return rows, [_plain_column(rows, "by")] if "by" in fits[0] else []
+        return rows, [_plain_column(rows, "label", "by")] if solution.is_grouped else []
 
     rows, keys = solved("terms")
     if rows:
         columns = [
             _plain_column(rows, "parameters"),
             _number_column(rows, "edf", "effective", 1),
-            Column("coefficients", _coefficient_sizes(result, rows), "rms %"),
+            Column("coefficients", _coefficient_sizes(solution, rows), "rms %"),
             _percent_column(rows, "effect", "on the rows", "rms %"),
         ]
         yield View("Terms", [*keys, _plain_column(rows, "name")], columns)
@@ -221,7 +220,7 @@ def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
         ]
         if not any(row["formal_error"] for row in rows):  # the ratio is then the zero points'
             del columns[1:3]
-        yield View("Errors", [*keys, _plain_column(rows, "unit", "leaving out")], columns)
+        yield View("Errors", [*keys, _plain_column(rows, "by", "leaving out")], columns)
     rows, keys = solved("reserve")
     if rows:
         keys.append(Column("rate from", [f"{row['rate_low']:.3g}" for row in rows]))
@@ -234,9 +233,11 @@ def _detail_views(result: Result, fits: Sequence[Row]) -> Iterator[View]:
         yield View("Reserved sources", keys, columns)
 
 
-def _coefficient_sizes(result: Result, rows: Sequence[Row]) -> list[str]:
+def _coefficient_sizes(solution: Solution, rows: Sequence[Row]) -> list[str]:
     """In percent, but for a term that adds, which is in its own unit."""
-    adds = {term["name"]: term.get("adds") for term in result.value("terms")}
+    adds = {
+        name: term.get("adds") for name, term in solution.header.scenario["fit"]["terms"].items()
+    }
     units = {"counts": "counts", "rate": "counts/s"}
     percent = iter(rounded(100 * row["rms"] for row in rows if not adds[row["name"]]))
     return [

@@ -11,10 +11,16 @@ from scipy.special import chdtrc
 
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Array, Floats, Rows, encoded, from_rows, records
+from selfcal_cli.model.fitted import FittedResponse
 from selfcal_cli.model.frame import Frame
 
 TERM_COVARIANCES = "term covariances"  # they are too large to keep unasked
 WHOLE_FIT = frozenset({"fits", "covariances", TERM_COVARIANCES})
+_STORED_UNDER = {
+    "covariance": "covariances",
+    "term_supported": TERM_COVARIANCES,
+    "term_covariance": TERM_COVARIANCES,
+}
 
 
 @dataclass(frozen=True)
@@ -53,22 +59,40 @@ def fit_columns(numbers: range, fits: Sequence[Totals]) -> dict[str, Array]:
     }
 
 
-def fit_tables(number: int, result: Fit, store: Collection[str]) -> Iterator[tuple[str, Array]]:
-    """What one fit adds to the datasets of its response. `store` says which are wanted."""
-    if "fits" in store:
-        yield "coefficients", result.coefficients[None]
-        yield "gains", result.gains[None]
-    if "covariances" in store:
-        yield "covariance", result.response.covariance[None]
-    if not (result.options.terms and "fits" in store):
-        return
-    response = result.response
-    yield "terms", from_rows([{"realization": number} | row for row in result.term_sizes()])
-    yield "term_coefficients", np.concatenate([f.coefficients for f in response.terms])[None]
-    yield "term_errors", np.where(result.unknown_coefficients(), np.nan, response.term_errors)[None]
-    if TERM_COVARIANCES in store:
+def response_tables(response: FittedResponse) -> Iterator[tuple[str, Array]]:
+    """What a fitted response adds to each of its datasets."""
+    yield "coefficients", response.coefficients[None]
+    yield "gains", response.gains[None]
+    yield "covariance", response.covariance[None]
+    if response.terms:
+        yield "term_coefficients", np.concatenate([f.coefficients for f in response.terms])[None]
         yield "term_supported", np.concatenate([f.supported for f in response.terms])[None]
         yield "term_covariance", response.joint[len(response.covariance) :]
+
+
+def fit_tables(number: int, result: Fit, store: Collection[str]) -> Iterator[tuple[str, Array]]:
+    """What one simulated fit adds to the datasets of its response. `store` says which are
+    wanted.
+    """
+    if "covariances" in store or (result.options.terms and "fits" in store):
+        for name, values in response_tables(result.response):
+            if _STORED_UNDER.get(name, "fits") in store:
+                yield name, values
+    elif "fits" in store:  # the covariance then need not be computed
+        yield "coefficients", result.coefficients[None]
+        yield "gains", result.gains[None]
+    if result.options.terms and "fits" in store:
+        yield "terms", term_table(number, result)
+        yield "term_errors", term_errors(result)[None]
+
+
+def term_table(number: int, result: Fit) -> Array:
+    return from_rows([{"realization": number} | row for row in result.term_sizes()])
+
+
+def term_errors(result: Fit) -> Floats:
+    """The errors of all the terms' coefficients, with NaN for those that cannot be measured."""
+    return np.where(result.unknown_coefficients(), np.nan, result.response.term_errors)
 
 
 def rate_table(number: int, sources: Rows, rates: tuple[Floats, Floats], **more: Array) -> Array:

@@ -3,28 +3,29 @@
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from bisect import bisect_left
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import chain
+from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import h5py
 import numpy as np
-from numpy.lib.recfunctions import repack_fields
 
 from selfcal_cli.errors import InputError
 from selfcal_cli.files import atomic, require_file
-from selfcal_cli.inference.priors import FIRST_SIZE
-from selfcal_cli.model.arrays import Array, Row, to_rows
-from selfcal_cli.model.basis import Basis
-from selfcal_cli.model.composed import Composed
-from selfcal_cli.model.fitted import FittedResponse, FittedTerm
-from selfcal_cli.model.flat import Flat
-from selfcal_cli.model.frame import Frame
+from selfcal_cli.model.arrays import Array, Row, from_rows, to_rows
+from selfcal_cli.results.findings import (
+    FORMAT_VERSION,
+    KINDS_OF_MESSAGE,
+    Findings,
+    Header,
+    messages,
+)
 from selfcal_cli.version import __version__
 
-FORMAT_VERSION = 3
 KINDS = ("simulate", "fit", "validate", "scan", "plan")
 SLAB_BYTES = 2**22
 _CHUNK_BYTES = 2**16
@@ -102,18 +103,22 @@ class _Store:
         except OSError:
             raise InputError(f"{self.path}: /{name} is damaged; make the file anew") from None
 
-    def slabs(self, name: str) -> Iterator[Array]:
-        """A dataset in pieces of bounded size."""
+    def slabs(self, name: str, start: int = 0, stop: int | None = None) -> Iterator[Array]:
+        """A dataset, or a range of its rows, in pieces of bounded size. There is at least one."""
         dataset = self._dataset(name)
         step = max(SLAB_BYTES * len(dataset) // max(dataset.nbytes, 1), 1)
-        for start in range(0, len(dataset), step):
-            yield self.read(name, slice(start, start + step))
+        stop = len(dataset) if stop is None else stop
+        for first in range(start, max(stop, start + 1), step):
+            yield self.read(name, slice(first, min(first + step, stop)))
 
-    def realization(self, name: str, index: int, columns: list[str] | None = None) -> Array:
-        """One realization's rows of a table, with those columns or all."""
-        slabs = chain([self.read(name, slice(0))], self.slabs(name))
-        rows = (slab[slab["realization"] == index] for slab in slabs)
-        return np.concatenate([repack_fields(part[columns]) if columns else part for part in rows])
+    def slabs_of_realization(self, name: str, index: int) -> Iterator[Array]:
+        """One realization's rows of a table that is sorted by realization."""
+        rows = range(self.length(name))
+        start, stop = (
+            bisect_left(rows, number, key=lambda row: int(self.read(name, row)["realization"]))
+            for number in (index, index + 1)
+        )
+        return self.slabs(name, start, stop)
 
     def _dataset(self, name: str) -> h5py.Dataset:
         try:
@@ -166,14 +171,23 @@ class Result(_Store):
     def summary(self) -> list[Row]:
         return to_rows(self.read("summary"))
 
-    @property
-    def passed(self) -> bool:
-        return self.text("passed") == "True"
+    @cached_property
+    def header(self) -> Header:
+        texts = ("kind", "command", "selfcal_version", "numpy_version")
+        fields = {name: self.value(name) for name in _SCENARIOS}
+        fields.update({name: self.text(name) for name in texts})
+        return Header(format_version=int(self.text("format_version")), **fields)
+
+    @cached_property
+    def findings(self) -> Findings:
+        said = [
+            each for kind in KINDS_OF_MESSAGE for each in messages(kind, self.value(f"{kind}s"))
+        ]
+        return Findings(self.summary, self.text("verdict"), self.text("passed") == "True", said)
 
     @property
-    def from_table(self) -> bool:
-        """Whether this is a fit of a user's table, and not of simulated surveys."""
-        return "columns" in self._file.attrs
+    def name(self) -> str:
+        return str(self.path)
 
     def text(self, name: str) -> str:
         """An attribute of the root."""
@@ -182,8 +196,10 @@ class Result(_Store):
         except (KeyError, OSError):
             raise InputError(f"{self.path}: lacks the attribute {name}; make it anew") from None
 
-    def value(self, name: str) -> Any:
-        """An attribute of the root that holds JSON."""
+    def value(self, name: str, missing: Any = None) -> Any:
+        """An attribute of the root that holds JSON. `missing` stands in for one that is absent."""
+        if missing is not None and not self.has(name):
+            return missing
         try:
             found = json.loads(self.text(name))
         except json.JSONDecodeError:
@@ -198,49 +214,9 @@ class Result(_Store):
         """Whether the root has this attribute."""
         return name in self._file.attrs
 
-    @property
-    def checks(self) -> list[Row]:
-        """Those of a table's fit; none in other files."""
-        rows = to_rows(self.read("checks")) if "checks" in self else []
-        return [row | {"remedy": json.loads(row["remedy"])} for row in rows]
-
     def cell(self, index: int) -> str:
         """The prefix of a cell's paths."""
         return cell_prefix(index) if "cells" in self else ""
-
-    def flat(self, index: int, *, solved: bool = True) -> Flat:
-        """The response of one row of /fits, which must be `solved` unless that is waived."""
-        if "covariance" not in self or "frame" not in self._file.attrs:
-            raise InputError(
-                f"{self.path}: holds no fitted response; use the output of `selfcal fit`"
-            )
-        status = self.read("fits", index)["status"].item().decode()
-        if solved and status != "ok":
-            raise InputError(
-                f"{self.path}: this fit is {status} and has no response; mend it first"
-            )
-        section, frame = self.value("scenario")["fit"], Frame.from_plain(self.value("frame"))
-        coefficients, gains, joint = (
-            self.read(name, index) for name in ("coefficients", "gains", "covariance")
-        )
-        terms = self._terms(index, frame) if "terms" in self else ()
-        if terms:
-            size = sum(fitted.term.size for fitted in terms)
-            rows = self.read("term_covariance", slice(index * size, (index + 1) * size))
-            joint = np.block([[joint, rows[:, : len(joint)].T], [rows]])
-        basis = Basis(section["basis"], section["degree"])
-        hull = self.read("coverage", index) if "coverage" in self else None
-        return Flat(FittedResponse(basis, coefficients, gains, joint, terms), frame, hull)
-
-    def _terms(self, index: int, frame: Frame) -> tuple[FittedTerm, ...]:
-        terms = [Composed.from_plain(plain, frame) for plain in self.value("terms")]
-        ends = np.cumsum([term.size for term in terms])[:-1]
-        coefficients, supported = (
-            np.split(self.read(name, index), ends)
-            for name in ("term_coefficients", "term_supported")
-        )
-        priors = np.nan_to_num(self.realization("terms", index)["prior"], nan=FIRST_SIZE).tolist()
-        return tuple(map(FittedTerm, terms, coefficients, supported, priors))
 
 
 class Writer(_Store):
@@ -279,6 +255,12 @@ class Writer(_Store):
             text = value if isinstance(value, str) else json.dumps(value, indent=1)
             text = re.sub("[\0\ud800-\udfff]", "?", text)
             self._file[group or "/"].attrs[name] = value if isinstance(value, bool) else text
+
+    def conclude(self, findings: Findings) -> None:
+        """Write the summary, the verdict and the messages."""
+        self.put("summary", from_rows(findings.summary))
+        texts = {f"{kind}s": findings.texts(kind) for kind in KINDS_OF_MESSAGE}
+        self.describe(verdict=findings.verdict, passed=findings.passed, **texts)
 
 
 class _Disk:
@@ -333,10 +315,10 @@ def creating_hdf5(path: Path) -> Iterator[tuple[h5py.File, _Disk]]:
 
 
 @contextmanager
-def writing(path: Path, header: Mapping[str, Any], scratch: Path | None = None) -> Iterator[Writer]:
+def writing(path: Path, header: Header, scratch: Path | None = None) -> Iterator[Writer]:
     """Write a result file, which appears at `path` only once it is whole."""
     with atomic(path, scratch) as temporary, creating_hdf5(temporary) as (file, disk):
         writer = Writer(path, file, disk)
         file.attrs["format_version"] = FORMAT_VERSION
-        writer.describe(selfcal_version=__version__, numpy_version=np.__version__, **header)
+        writer.describe(**{k: v for k, v in asdict(header).items() if k != "format_version"})
         yield writer

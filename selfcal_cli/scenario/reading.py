@@ -1,7 +1,19 @@
 """How a scenario says that tables are to be read."""
 
+from typing import TYPE_CHECKING
+
 from selfcal_cli.columns.options import ReadOptions
+from selfcal_cli.scenario.loader import Source
+from selfcal_cli.scenario.schema import Scenario
 from selfcal_cli.scenario.table_keys import Table
+
+if TYPE_CHECKING:
+    from selfcal_cli.results.solution import Solution
+
+
+def scenario_of(solution: "Solution") -> Scenario:
+    """Return the scenario that was fitted. Keys that are newer than its release are at defaults."""
+    return Source(solution.header.scenario_as_written, solution.name).checked()
 
 
 def read_options(section: Table) -> ReadOptions:

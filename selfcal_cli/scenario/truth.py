@@ -53,15 +53,16 @@ def true_response(section: model_keys.Truth, plane: FocalPlane, seed: int) -> Tr
 def _from_file(path: Path, plane: FocalPlane) -> tuple[Expansion | Image, dict[str, float] | None]:
     """A surface, and the gains by name if the file is a fit that has them."""
     from selfcal_cli.results import store
+    from selfcal_cli.results.solution_file import read_solution
 
     if not store.is_hdf5(path):
         from selfcal_cli.results.images import read_flat
 
         return read_flat(path, plane), None
-    with store.Result(path) as result:
-        if len(result.read("fits", missing=np.empty(0))) != 1:
-            raise InputError(f"{path}: a true response needs a file with exactly one fit")
-        flat = result.flat(0)
+    solution = read_solution(path)
+    if len(solution.groups) != 1:
+        raise InputError(f"{path}: a true response needs a file with exactly one fit")
+    flat = solution.solved_groups()[0].flat
     if flat.response.terms:
         raise InputError(
             f"{path}: this fit has terms, which a surface cannot hold; export it with "

@@ -1,14 +1,13 @@
 """The missions' geometry, ids and pixels, against positions worked out by other means."""
 
 import json
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import vstack
 from astropy.wcs import WCS
-from helpers import cell, refusal, run, save, scenario, write
+from helpers import cell, refusal, run, save, scenario, stars, write
 from numpy.testing import assert_allclose, assert_array_equal
 
 import selfcal_cli
@@ -17,8 +16,6 @@ from selfcal_cli.catalogue.place import place, settle
 from selfcal_cli.errors import InputError
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.instruments import INSTRUMENTS, NISP_FIRST_PIXELS
-from selfcal_cli.results.mission_flat import write_mission_flat
-from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import build
 from selfcal_cli.scenario.loader import load
 
@@ -199,12 +196,12 @@ def nisp():
 
 def test_the_flat_is_written_in_the_missions_pixels(nisp):
     text = "{focal_plane: {preset: euclid-nisp, reference: 32}, table: {frame: mission}}"
-    run("fit", save(nisp), "-o", "fit.h5", "-c", write("nisp.yaml", text))
+    both = vstack([nisp, nisp])
+    both["band"] = np.repeat(["a", "b"], len(nisp))
+    run("fit", save(both), "-o", "fit.h5", "-c", write("nisp.yaml", text), "--set=fit.by=band")
     calibration = selfcal_cli.fit(nisp, scenario("nisp.yaml"))
-    with Result(Path("fit.h5")) as result:
-        flat = result.flat(0)
-    assert flat.frame.names[flat.frame.reference] == "DET32"
-    write_mission_flat(Path("flat.fits"), {"a": flat, "b": flat}, 40)
+    assert calibration.gains["DET32"] == 1
+    run("apply", "fit.h5", "--flat", "flat.fits", "--mission-pixels", "--flat-size", 40)
     with fits.open("flat.fits") as hdus:
         hdus.verify("exception")
         assert len(hdus) == 1 + 2 * 2 * 16
@@ -216,7 +213,7 @@ def test_the_flat_is_written_in_the_missions_pixels(nisp):
             assert_allclose(image.data, response, rtol=1e-6)
             assert_allclose(hdus[f"{name}.RMS", 2].data, error, rtol=1e-5)
     with pytest.raises(InputError, match="frame: mission"):
-        write_mission_flat(Path("no.fits"), {None: replace(flat, frame=Frame.of(flat.frame.plane))})
+        selfcal_cli.calibrate(stars()).flat(mission_pixels=True)
 
 
 def test_catalogues_that_are_not_in_the_missions_terms_are_refused(nisp):

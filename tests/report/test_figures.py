@@ -14,7 +14,7 @@ from selfcal_cli.report import drawing, page, sampling
 from selfcal_cli.report.folder import plots
 from selfcal_cli.report.maps import Field
 from selfcal_cli.results import store
-from selfcal_cli.results.store import Result
+from selfcal_cli.results.solution_file import opened
 from selfcal_cli.scenario import build
 from selfcal_cli.scenario.loader import load
 
@@ -35,12 +35,12 @@ JOINT = ["fit.rates_per=wavelength", "fit.terms.chroma={degree: 1, times: wavele
 
 
 def drawn(path="out.h5"):
-    with Result(Path(path)) as result:
+    with opened(Path(path)) as result:
         return {plot.name: plot for plot in plots(result, [])}
 
 
 def html(path="out.h5"):
-    with Result(Path(path)) as result:
+    with opened(Path(path)) as result:
         return page.page_html(result, [], [], [])
 
 
@@ -155,7 +155,7 @@ def test_failed_checks_lead_the_page_and_users_text_stays_text():
     scaled(table, np.exp(0.02 * table["<i>seeing"]))
     run("fit", save(table), "-o", "out.h5", settings=["fit.degree=2"])
     text = html()
-    with Result(Path("out.h5")) as result:
+    with opened(Path("out.h5")) as result:
         checks = result.checks
     results = re.findall(r"<td>(?:<b>)?(pass|FAIL)", text)
     assert len(results) == len(checks)
@@ -188,7 +188,7 @@ def test_reserved_and_cut_rows_are_no_outliers():
     found = fitted(table, *UNCHECKED, "fit.reserve=0.3", cut)
     kinds = found["residuals"].figure.axes[0].get_legend_handles_labels()[1]
     assert kinds == ["used", "reserved", "beyond fit.sources"]
-    with Result(Path("out.h5")) as result:
+    with opened(Path("out.h5")) as result:
         expected = 100 * result.read("reserve")["reserved"]
     _, reserved = found["reserve"].figure.axes[0].containers
     assert np.array(reserved[0].get_ydata(), float) == pytest.approx(expected, nan_ok=True)
@@ -200,7 +200,7 @@ def test_a_large_result_is_sampled_by_whole_sources(monkeypatch):
     table = table[np.random.default_rng(1).permutation(len(table))]
     monkeypatch.setattr(sampling, "MAX_ROWS", 300)
     assert f"300 of the {len(table):,} rows" in fitted(table, *UNCHECKED)["residuals"].caption
-    with Result(Path("out.h5")) as result:
+    with opened(Path("out.h5")) as result:
         at_once = sampling.RowSample.of(result, 1).rows
         monkeypatch.setattr(store, "SLAB_BYTES", 5000)
         assert sampling.RowSample.of(result, 1).rows.tobytes() == at_once.tobytes()
@@ -216,8 +216,8 @@ def test_many_zero_points_are_thinned():
 
 
 def test_format_1_pulls_are_brought_up_to_date():
-    with Result(V1 / "fit-table.h5") as result:
-        rows = sampling.RowSample.of(result, 1).of_fit(0, format_1=True)
+    with opened(V1 / "fit-table.h5") as result:
+        rows = sampling.RowSample.of(result, 1).of_fit(0)
     for source in np.unique(rows["source"]):
         own = rows[(rows["source"] == source) & rows["used"]]
         if len(own) == 1:
@@ -298,7 +298,7 @@ def test_a_scan_that_refines_on_a_catalogue():
 
 def test_a_validations_chi2_allows_for_clipping():
     run("validate", "validate-gains", "-o", "out.h5", settings=["realizations=60", "fit.clip=2.5"])
-    with Result(Path("out.h5")) as result:
+    with opened(Path("out.h5")) as result:
         chi2, plot = result.read("fits")["chi2"], next(plots(result, []))
     t, density = plot.figure.axes[0].lines[0].get_data()
     assert np.average(t, weights=density) == pytest.approx(chi2.mean(), rel=0.04)

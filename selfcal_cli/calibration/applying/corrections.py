@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from selfcal_cli.analysis.summary import solved
-from selfcal_cli.calibration.applying.zero_points import FittedZeroPoints, Groups
 from selfcal_cli.catalogue.labels import Labels
 from selfcal_cli.columns import measurements
 from selfcal_cli.columns.mapping import ColumnMapping
@@ -18,9 +16,8 @@ from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Bools, Floats, Ints, Row, Rows, to_rows
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, Row, Rows, to_rows
 from selfcal_cli.model.fitted import Linearised
-from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import (
     MAGNITUDE_TO_LOG,
     MODEL_COLUMNS,
@@ -28,7 +25,9 @@ from selfcal_cli.model.terms import (
     MODEL_RATE,
     Places,
 )
-from selfcal_cli.results.store import Result
+from selfcal_cli.results.solution import GroupSolution, Solution
+from selfcal_cli.scenario import fitting
+from selfcal_cli.scenario.reading import scenario_of
 
 # What is said of the rows that were counted for each reason.
 NOTES = {
@@ -48,50 +47,33 @@ WARNINGS = {
 }
 
 
-def flats_of(result: Result) -> dict[str | None, Flat]:
-    """Return a fit's responses by their value of `fit.by`. A lone one has the key None."""
-    if result.kind != "fit" or not (result.from_table or result.length("fits") == 1):
-        raise InputError(
-            f"{result.path}: is no single fit; `apply` takes the output of `selfcal fit` on a table"
-        )
-    fits = result.read("fits")
-    if "by" not in (fits.dtype.names or ()):
-        return {None: result.flat(0)}
-    good = np.flatnonzero(solved(fits)).tolist() or [0]
-    return {fits["by"][index].decode(): result.flat(index) for index in good}
+RowsOfGroups = list[
+    tuple[GroupSolution, Array | slice]
+]  # each solved group, and a table's rows in it
 
 
 class Corrections:
-    """Makes the new columns of one file, piece by piece, and counts what there is to tell.
+    """Makes the new columns of a table, piece by piece, and counts what there is to tell.
 
     `at` has values for the terms' columns that the table lacks.
     """
 
-    def __init__(self, result: Result, at: Mapping[str, Any] | None = None) -> None:
-        self._flats = flats_of(result)
-        self._first_flat = next(iter(self._flats.values()))  # all have its frame and its terms
-        self._at = {name: v for name, v in (at or {}).items() if name not in MODEL_COLUMNS}
-        self._ranges = result.value("ranges") if result.has("ranges") else {}
-        self._unmeasured = result.value("unmeasured") if result.has("unmeasured") else []
-        self._fit_section = result.value("scenario")["fit"]
-        self._fitted_roles = result.value("columns") if result.from_table else {}
-        self._by_values = [row.get("by") for row in to_rows(result.read("fits"))]
-        self._zero_points = FittedZeroPoints(result) if "zero_points" in result else None
-        self._references = to_rows(result.read("references")) if "references" in result else []
+    def __init__(self, solution: Solution, at: Mapping[str, Any]) -> None:
+        self._solution, self._groups = solution, solution.solved_groups()
+        self._first_flat = self._groups[0].flat  # all have its coordinate frame and its terms
+        self._at = {name: value for name, value in at.items() if name not in MODEL_COLUMNS}
+        self._section, self._fitted_roles = scenario_of(solution).fit, solution.columns
+        self._has_references = self._groups[0].references is not None
         self._notes: list[str] = []
         self._count: Counter[str] = Counter()
 
-    @property
-    def rows(self) -> int:
-        return self._count["rows"]
-
-    @property
-    def calibrated(self) -> int:
-        return self.rows - sum(self._count[why] for why in ("no response", "no time", "no inverse"))
-
     def columns_for(self, table: RawTable, mapping: ColumnMapping) -> dict[str, Any]:
-        """Make the new columns for one piece. Every piece gets the same names and types."""
-        groups = self._rows_of_each_fit(table, mapping)
+        """Return the new columns for one piece of a table, by name, with a value for each row.
+
+        Every piece gets the same names and types. Without a measurement there are only `response`
+        and `response_error`.
+        """
+        groups = self._rows_of_groups(table, mapping)
         u, v, detector = self._positions(table, mapping)
         columns, missing = self._term_columns(table, mapping)
         places = Places(u, v, np.where(missing, -1, detector), columns)
@@ -104,8 +86,8 @@ class Corrections:
             roles = {role: name for role, name in mapping.roles.items() if role != "time"}
             mapping = replace(mapping, roles=roles)  # the curves and offsets are for a time of 1
         factor, relative_error = response, error / response
-        if self._zero_points is not None:
-            zero_point = self._zero_points.of(table, mapping, groups)
+        if self._groups[0].zero_points is not None:
+            zero_point = self._zero_points(table, mapping, groups, "zero_point")
             self._count["no zero point"] += int(np.isnan(zero_point).sum())
             added["zero_point"] = zero_point
             factor = response * np.nan_to_num(zero_point, nan=1.0)
@@ -120,12 +102,15 @@ class Corrections:
             if not self._first_flat.response.is_linear:
                 added |= {"linearity": linearised.linearity, "offset": linearised.offset / scale}
             added |= _calibrated(table, mapping, factor, scale, linearised)
-            if self._references:
+            if self._has_references:
                 added |= self._magnitudes(table, mapping, groups, factor, linearised)
         return added
 
     def _require_fitted_scale(self, table: RawTable, mapping: ColumnMapping) -> None:
-        """Curves, offsets and references hold for the fit's own counts or rates, and no others."""
+        """Raise InputError if the table's measurement cannot be put on the scale of the fit's.
+
+        Curves, offsets and references hold for the fit's own counts or rates, and for no others.
+        """
         kind, fitted_kind = measurement(mapping.roles), measurement(self._fitted_roles)
         terms = [f.term for f in self._first_flat.response.terms if f.term.role != "factor"]
         if terms and fitted_kind and (kind == "magnitude") != (fitted_kind == "magnitude"):
@@ -135,8 +120,10 @@ class Corrections:
                 f"same kind of measurement with --set table.columns.{fitted_kind}=COLUMN"
             )
         has_counts = kind == "counts" or (kind == "magnitude" and mapping.magnitudes == "counts")
-        by_rate = [term.recipe.goes_by_rate for term in terms] + [True for _ in self._references]
-        if has_counts in by_rate and "time" in self._fitted_roles and "time" not in mapping:
+        needs_rates = self._has_references or any(term.goes_by_rate for term in terms)
+        needs_counts = any(not term.goes_by_rate for term in terms)
+        needs_time = needs_rates if has_counts else needs_counts
+        if needs_time and "time" in self._fitted_roles and "time" not in mapping:
             comment = "or {value: SECONDS}; the fit's curves, offsets or references need it"
             raise mapping_error(table, [unrecognised("time", comment)])
 
@@ -144,13 +131,17 @@ class Corrections:
         self,
         table: RawTable,
         mapping: ColumnMapping,
-        groups: Groups,
+        groups: RowsOfGroups,
         places: Places,
         time: Floats,
         factor: Floats,
         relative_error: Floats,
     ) -> Linearised:
-        """Undo the curves and offsets, in counts."""
+        """Return what a linear detector would have counted in each row, with its error, in counts.
+
+        That is the measurement without the fit's curves and offsets. `factor` is the response times
+        the zero point, and `relative_error` the response's fractional error.
+        """
         counts, _, is_sentinel = measurements.as_counts(table, mapping, time)
         counts = np.where(is_sentinel, np.nan, counts)
         ones = np.ones(len(table))
@@ -159,36 +150,49 @@ class Corrections:
         has_time = time > 0
         self._count["no time"] += int((~has_time & np.isfinite(factor)).sum())
         factor = np.where(has_time, factor, np.nan)
-        found = {field.name: np.nan * ones for field in fields(Linearised)}
-        for value, rows in zip(self._by_values, groups, strict=True):
-            if flat := self._flats.get(value):
-                own = flat.response.linearised(places[rows], counts[rows], time[rows])
-                for name, values in found.items():
-                    values[rows] = np.where(np.isfinite(factor[rows]), getattr(own, name), np.nan)
+        columns = {field.name: np.nan * ones for field in fields(Linearised)}
+        for group, rows in groups:
+            of_group = group.flat.response.linearised(places[rows], counts[rows], time[rows])
+            for name, values in columns.items():
+                values[rows] = np.where(np.isfinite(factor[rows]), getattr(of_group, name), np.nan)
         is_given = np.isfinite(counts * factor)
-        self._count["no inverse"] += int((is_given & np.isnan(found["linear"])).sum())
+        self._count["no inverse"] += int((is_given & np.isnan(columns["linear"])).sum())
         beyond = np.zeros(len(table), bool)
-        for name, levels in ((MODEL_COUNTS, counts), (MODEL_RATE, counts / time)):
-            low, high = self._ranges.get(name, (-np.inf, np.inf))
-            beyond |= (levels < low) | (levels > high)
+        for name, brightness in ((MODEL_COUNTS, counts), (MODEL_RATE, counts / time)):
+            low, high = self._solution.ranges.get(name, (-np.inf, np.inf))
+            beyond |= (brightness < low) | (brightness > high)
         self._count["beyond the range"] += int((beyond & is_given).sum())
-        return Linearised(**found)
+        return Linearised(**columns)
 
-    def _rows_of_each_fit(self, table: RawTable, mapping: ColumnMapping) -> Groups:
-        by = self._fit_section["by"]
-        if not by:
-            return [slice(None)]
-        values, missing = mapping.find(table, by, "fit.by").labels()
-        fit = labels.lookup(values, labels.texts(np.array(self._by_values)))
-        return [(fit == number) & ~missing for number in range(len(self._by_values))]
+    def _rows_of_groups(self, table: RawTable, mapping: ColumnMapping) -> RowsOfGroups:
+        """Return each solved group of the fit, with the table's rows that belong to it."""
+        if not self._solution.is_grouped:
+            return [(self._groups[0], slice(None))]
+        values, missing = mapping.find(table, str(self._section.by), "fit.by").labels()
+        index = labels.lookup(values, labels.texts(np.array([g.label for g in self._groups])))
+        return [(group, (index == n) & ~missing) for n, group in enumerate(self._groups)]
 
-    def _response(self, all_places: Places, groups: Groups) -> tuple[Floats, Floats]:
-        """Return each row's response and its error, which are NaN where no fit applies."""
+    def _zero_points(
+        self, table: RawTable, mapping: ColumnMapping, groups: RowsOfGroups, field: str
+    ) -> Floats:
+        """Return one field of each row's fitted zero point, shape [rows]; NaN if it has none."""
+        values, names = np.full(len(table), np.nan), fitting.names(self._section.zero_points)
+        if not (names and all(mapping.can_find(table, name) for name in names)):
+            return values
+        keys = labels.combined(
+            [mapping.find(table, n, "fit.zero_points").labels()[0] for n in names]
+        )
+        for group, rows in groups:
+            if (fitted := group.zero_points) is not None and field in (fitted.dtype.names or ()):
+                index = labels.lookup(keys[rows], labels.texts(fitted["group"]))
+                values[rows] = np.append(fitted[field], np.nan)[index]  # -1 is NaN
+        return values
+
+    def _response(self, all_places: Places, groups: RowsOfGroups) -> tuple[Floats, Floats]:
+        """Return each row's response and its 1-sigma error, which are NaN where no fit applies."""
         response, error = np.full((2, len(all_places)), np.nan)
-        for value, rows in zip(self._by_values, groups, strict=True):
-            flat = self._flats.get(value)
-            if not flat:
-                continue
+        for group, rows in groups:
+            flat = group.flat
             places = all_places[rows]
             with np.errstate(invalid="ignore", over="ignore"):
                 response[rows], error[rows] = flat.response.with_error(
@@ -220,7 +224,12 @@ class Corrections:
             return frame.place(x, y, detector)
 
     def _term_columns(self, table: RawTable, mapping: ColumnMapping) -> tuple[Rows, Bools]:
-        """Take the terms' columns from the table or from `at`, and say which rows lack a value."""
+        """Return the columns that the terms need, by name, and a mask of the rows that lack a
+        value.
+
+        Each comes from the table or else from `at`. One that neither has is left out, and so is
+        taken at its pivot.
+        """
         flat = self._first_flat
         columns = flat.columns(self._at, (len(table),))
         missing = np.zeros(len(table), bool)
@@ -249,11 +258,15 @@ class Corrections:
         self,
         table: RawTable,
         mapping: ColumnMapping,
-        groups: Groups,
+        groups: RowsOfGroups,
         factor: Floats,
         linearised: Linearised,
     ) -> dict[str, Floats]:
-        """Put each row on the references' scale, by adding level + slope * colour."""
+        """Return the columns `calibrated_magnitude` and `calibrated_magnitude_error`, in
+        magnitudes.
+
+        They are on the references' scale: the instrumental magnitude + level + slope * colour.
+        """
         colour = self._colour(table, mapping)
         time = measurements.exposure_time(table, mapping)
         variance = measurements.as_counts(table, mapping, time).variance
@@ -262,10 +275,11 @@ class Corrections:
         row_error = (
             np.hypot(measured_error, linearised.error) / linearised.linear / MAGNITUDE_TO_LOG
         )
-        magnitude, error, level_error = np.full((3, len(table)), np.nan)
-        if self._zero_points:
-            level_error = self._zero_points.of(table, mapping, groups, "level_error")
-        for scale, rows in zip(self._references, groups, strict=True):
+        magnitude, error = np.full((2, len(table)), np.nan)
+        level_error = self._zero_points(table, mapping, groups, "level_error")
+        for group, rows in groups:
+            assert group.references is not None
+            (scale,) = to_rows(group.references)
             c = np.nan_to_num(colour[rows], nan=scale["median_colour"])
             scale_variance = _scale_variance(scale, c)
             # A zero point shares some of the level's error, and has some of its own.
@@ -276,6 +290,7 @@ class Corrections:
         return {"calibrated_magnitude": magnitude, "calibrated_magnitude_error": error}
 
     def _colour(self, table: RawTable, mapping: ColumnMapping) -> Floats:
+        """Return each row's reference colour in magnitudes, with NaN where the table has none."""
         name = self._fitted_roles.get("reference_colour")
         colour = np.full(len(table), np.nan)
         if isinstance(name, str) and mapping.can_find(table, name):
@@ -284,27 +299,38 @@ class Corrections:
             self._count["no colour"] += int(np.isnan(colour).sum())
         return colour
 
-    def remarks(self, name: str) -> Remarks:
-        """Sum up after the last piece, or raise an error if no row got a response."""
-        count, notes = self._count, list(dict.fromkeys(self._notes))
-        warnings: list[str] = list(self._unmeasured)
-        if self.rows and self.rows == count["no response"]:
-            by = self._fit_section["by"]
-            groups = f", and that {by} is one of {listing(self._flats)}" if by else ""
+    def finish(self, name: str, remarks: Remarks) -> tuple[int, int]:
+        """Return the numbers of all and of calibrated rows in a table, and add to its `remarks`.
+
+        The counting then starts again. A table in which no row got a response is refused.
+        """
+        count, notes = self._count, self._notes
+        self._count, self._notes = Counter(), []
+        if count["rows"] and count["rows"] == count["no response"]:
+            by, known = self._section.by, listing(group.label for group in self._groups)
+            groups = f", and that {by} is one of {known}" if by else ""
             raise InputError(
                 f"{name}: no row gets a response; check that its positions and detectors are in "
                 f"the fit's terms{groups}"
             )
-        return Remarks(notes + _counted(NOTES, count), warnings + _counted(WARNINGS, count))
+        remarks.notes += notes + _counted(NOTES, count)
+        remarks.warnings += self._solution.unmeasured + _counted(WARNINGS, count)
+        blank = sum(count[why] for why in ("no response", "no time", "no inverse"))
+        return count["rows"], count["rows"] - blank
 
 
 def _scale_variance(scale: Row, colour: Floats) -> Floats:
-    """Of level + slope * colour, for a row of /references."""
+    """Return the variance of level + slope * colour, in mag^2, for one group's reference
+    `scale`.
+    """
     of_slope = colour * (2 * scale["covariance"] + colour * scale["colour_slope_error"] ** 2)
     return np.asarray(scale["level_error"] ** 2 + of_slope)
 
 
 def _counted(texts: Mapping[str, str], count: Counter[str]) -> list[str]:
+    """Return the message of each reason in `texts` that some rows have, with its numbers
+    filled in.
+    """
     return [text.format(count[why], count["rows"]) for why, text in texts.items() if count[why]]
 
 
@@ -315,9 +341,11 @@ def _calibrated(
     scale: Floats | float,
     linearised: Linearised,
 ) -> dict[str, Floats]:
-    """The measurement without the instrument, in its own terms. Its error has the fit's too.
+    """Return the columns `calibrated` and `calibrated_error`, in the unit of the measurement.
 
-    `scale` is the counts that a measurement of 1 stands for.
+    They are the measurement with the instrument taken out, and its 1-sigma error with that of the
+    fit. `factor` is the response times the zero point, and `scale` the counts that a measurement of
+    1 stands for.
     """
     kind = measurement(mapping.roles)
     assert kind
@@ -332,10 +360,10 @@ def _calibrated(
     else:
         value = (value - linearised.offset / scale) / linearised.linearity / factor
         error = np.hypot(error, linearised.error / scale) / factor
-    found = {"calibrated": value, "calibrated_error": error}
+    columns = {"calibrated": value, "calibrated_error": error}
     if unit := mapping.declared_unit(table, kind):
         from astropy.table import Column
 
         unit = "mag" if kind == "magnitude" else unit
-        return {name: Column(values, unit=unit) for name, values in found.items()}
-    return found
+        return {name: Column(values, unit=unit) for name, values in columns.items()}
+    return columns

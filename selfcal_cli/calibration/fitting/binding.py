@@ -24,7 +24,7 @@ SAMPLE_ROWS = 1_000_000  # from which a median is taken
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """The combinations of some columns of codes that occur, numbered in order."""
+    """The combinations of values that occur in some columns of labels, numbered in order."""
 
     keys: tuple[str, ...]
     sizes: tuple[int, ...]
@@ -34,36 +34,45 @@ class Grouping:
     def of(
         cls, catalogue: Catalogue, columns: dict[str, Array], group: int | None = None
     ) -> tuple["Grouping", Array]:
-        """With their labels. `columns` has the names for each key; `group` is one of `fit.by`."""
+        """Return the grouping of the catalogue's rows by some columns, and each combination's name.
+
+        `columns` has, for each column's key, what its codes stand for. With `group`, only the rows
+        of that value of `fit.by` count.
+        """
         sizes = tuple(map(len, columns.values()))
         if math.prod(sizes) >= 2**62:
             raise InputError("the columns to group by have too many values together; use fewer")
         blank = cls(tuple(columns), sizes, np.empty(0, int))
         present = np.unique(np.concatenate(list(catalogue.parts.map(_present, blank, group))))
         codes = np.unravel_index(present, sizes)
-        names = [own[code] for own, code in zip(columns.values(), codes, strict=True)]
+        names = [column[code] for column, code in zip(columns.values(), codes, strict=True)]
         return replace(blank, present=present), labels.joined_labels(names)
 
     def combinations(self, rows: Rows) -> Ints:
+        """Return one integer for each row that stands for its codes in all the columns together."""
         return np.asarray(np.ravel_multi_index([rows[key] for key in self.keys], self.sizes))
 
     def index(self, rows: Rows) -> Ints:
+        """Return the number of each row's combination among those that occur, shape [rows]."""
         if len(self.present) == math.prod(self.sizes):
             return self.combinations(rows).astype(np.int32)
         return self.present.searchsorted(self.combinations(rows)).astype(np.int32)
 
 
 def _present(part: Partition, grouping: Grouping, group: int | None) -> Ints:
-    found = grouping.combinations(part.rows if group is None else part.group(group))
-    if math.prod(grouping.sizes) <= 10 * len(found):
-        return np.flatnonzero(np.bincount(found))
-    return np.unique(found)
+    """Return the distinct combinations that occur in one partition's rows, sorted."""
+    combinations = grouping.combinations(part.rows if group is None else part.group(group))
+    if math.prod(grouping.sizes) <= 10 * len(combinations):
+        return np.flatnonzero(np.bincount(combinations))
+    return np.unique(combinations)
 
 
 def bound(
     recipes: list[Recipe], catalogue: Catalogue
 ) -> tuple[tuple[Composed, ...], dict[tuple[str, ...], Grouping]]:
-    """The terms, and how to find each row's group for those that have a `per`."""
+    """Return the scenario's terms with their pivots and copies settled on the catalogue's rows;
+    and, for each `per` among them, the Grouping that tells which copy a row has.
+    """
     frame, terms, groupings = catalogue.frame, [], {}
     for recipe in recipes:
         key = f"fit.terms.{recipe.name}"
@@ -90,7 +99,10 @@ def bound(
 
 
 def _values_of(times: Times, catalogue: Catalogue) -> Floats:
-    """A sample of a term's column. Before the fit, the measured counts stand for the model's."""
+    """Return a sample of the values of the column that a term follows.
+
+    Before the fit, the measured counts stand in for the model's.
+    """
     if times.column in MODEL_COLUMNS:
         return level_of(times, *sampled(catalogue, "counts", "time"))
     key = number_key(times.column)
@@ -101,30 +113,32 @@ def _values_of(times: Times, catalogue: Catalogue) -> Floats:
 
 
 def _least(part: Partition, key: str) -> float:
+    """Return the lowest value of a column in one partition, or infinity if it has no rows."""
     return float(part.rows[key].min(initial=np.inf))
 
 
 def unit_groupings(section: Fit, catalogue: Catalogue, group: int) -> dict[str, Grouping | None]:
-    """The kinds of unit that may share their noise. Sources need no grouping, as they have ids.
+    """Return, by name, the Grouping of each kind of unit that the jackknife leaves out.
 
-    In a table without exposures, the groups of the zero points stand for them.
+    That of the sources is None, since they have ids. In a table without exposures, the zero-point
+    groups stand in for them.
     """
     chosen = fitting.chosen_units(section)
-    found: dict[str, Grouping | None] = {}
+    groupings: dict[str, Grouping | None] = {}
     for unit in chosen or (SOURCE, EXPOSURE):
         names = [unit]
         if unit == EXPOSURE and EXPOSURE not in catalogue.names:
             names = [name for name in fitting.names(section.zero_points) if name != "detector"]
         if unit == SOURCE:
-            found[unit] = None
+            groupings[unit] = None
         elif names:
             columns = dict(_labelled(catalogue, name) for name in names)
-            found[unit] = Grouping.of(catalogue, columns, group)[0]
-    return found
+            groupings[unit] = Grouping.of(catalogue, columns, group)[0]
+    return groupings
 
 
 def ranges(terms: Sequence[Composed], catalogue: Catalogue) -> dict[str, list[float]]:
-    """The ends of each column of the table that a term follows, without its tails."""
+    """Return [low, high] for each of the table's columns that a term follows, without its tails."""
     names = dict.fromkeys(filter(None, (term.recipe.number_column for term in terms)))
     columns = {name: sampled(catalogue, number_key(name))[0] for name in names}
     return {
@@ -134,18 +148,26 @@ def ranges(terms: Sequence[Composed], catalogue: Catalogue) -> dict[str, list[fl
 
 
 def _labelled(catalogue: Catalogue, name: str) -> tuple[str, Array]:
-    """A term's detector is the one that a row is placed on, under the frame's name for it."""
+    """Return the key under which the rows hold a column of labels, and what its codes stand for.
+
+    A term's detector is the one that a row is placed on, under the coordinate frame's name for it.
+    """
     if name == "detector":
         return name, encoded(np.array(catalogue.frame.names))
     return label_key(name), catalogue.names[name]
 
 
 def sampled(catalogue: Catalogue, *keys: str) -> Floats:
-    """Some columns of the usable rows, or of a share of them that no partition decides."""
+    """Return some columns of the usable rows, shape [keys, rows].
+
+    Of a large table it is a sample of about a million rows, which is the same however the table is
+    partitioned.
+    """
     share = SAMPLE_ROWS / catalogue.reasons[0]
     return np.hstack(list(catalogue.parts.map(_sampled, keys, share)))
 
 
 def _sampled(part: Partition, keys: tuple[str, ...], share: float) -> Floats:
+    """Return some columns of a share of one partition's rows, shape [keys, rows]."""
     chosen = labels.scrambled(part.rows["row"]) < share if share < 1 else slice(None)
     return np.array([part.rows[key][chosen] for key in keys])

@@ -1,7 +1,6 @@
 """Calibrating a table: read it, fit each group, check the fits and, if asked, refine the model."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -16,10 +15,8 @@ from selfcal_cli.calibration.fitting.references import (
     without_references,
 )
 from selfcal_cli.calibration.fitting.refining import Step, refined
-from selfcal_cli.calibration.fitting.remedies import check_rows, failures, settings
 from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.catalogue.partition import label_key
-from selfcal_cli.catalogue.reasons import CODE, tally
 from selfcal_cli.checks.check import Check
 from selfcal_cli.columns.roles import UNCERTAINTIES, measurement
 from selfcal_cli.errors import InputError, listing
@@ -29,9 +26,9 @@ from selfcal_cli.inference.memory import require_memory
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Row, decoded
+from selfcal_cli.model.arrays import decoded
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.scenario import build, fitting
+from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.loader import Source
 from selfcal_cli.scenario.schema import Scenario
 from selfcal_cli.storage.partitions import Partitioned
@@ -58,31 +55,11 @@ class Calibrated:
 
     @property
     def checks(self) -> list[Check]:
-        return [check for group in self.groups if group.checked for check in group.checked.checks]
-
-    @cached_property
-    def check_rows(self) -> list[Row]:
-        return [row for group in self.groups for row in check_rows(group)]
-
-    def warnings(self) -> list[str]:
-        reasons = self.catalogue.reasons.copy()
-        reasons[CODE["unlinked"]] = sum(len(group.unlinked) for group in self.groups)
-        total, found = self.catalogue.reasons.sum(), []
-        if reasons[1:].any():
-            found.append(f"left out {reasons[1:].sum():,} of {total:,} rows: {tally(reasons)}")
-        found += self.catalogue.warnings + build.frame_warnings(self.groups[0].scenario)
-        found += [text for group in self.groups for text in group.warnings()]
-        return found + [text for group in self.groups for text in failures(group)]
-
-    def notes(self) -> list[str]:
-        steps = []
-        for step in self.followed:
-            text = f"refine: {step.check.name}, so {' '.join(settings(step.check.remedy))}"
-            steps.append(f"{text}; {step.gain}" if step.gain else text)
-        return self.catalogue.notes + steps + [text for g in self.groups for text in g.notes()]
+        return [check for group in self.groups for check in group.checks]
 
 
 def calibrate(given: Input, source: Source) -> Calibrated:
+    """Return the checked fits of the given tables under a scenario, refined if it asks for that."""
     scenario = source.checked()
     first = _fitted(given, source, given.read(scenario))
     if not scenario.fit.refine:
@@ -90,6 +67,7 @@ def calibrate(given: Input, source: Source) -> Calibrated:
     read = [first.catalogue]
 
     def fit_again(last: Calibrated, changed: Source) -> Calibrated:
+        """Return the fits under a changed scenario. The tables are read again only if need be."""
         wanted = changed.checked()
         if wanted.fit.by and not given.splits:
             raise InputError("fit.by: fit() returns one calibration")
@@ -103,6 +81,7 @@ def calibrate(given: Input, source: Source) -> Calibrated:
 
 
 def _keeping(catalogues: list[Catalogue], wanted: Catalogue) -> list[Catalogue]:
+    """Discard the stored rows of all the catalogues but `wanted`, and return a list of that one."""
     for catalogue in catalogues:
         if catalogue is not wanted:
             catalogue.discard()
@@ -110,12 +89,13 @@ def _keeping(catalogues: list[Catalogue], wanted: Catalogue) -> list[Catalogue]:
 
 
 def _fitted(given: Input, source: Source, catalogue: Catalogue) -> Calibrated:
+    """Return the fit of each group of the catalogue's rows, checked if the scenario says so."""
     scenario = source.checked()
     section, references = scenario.fit, References.of(catalogue)
     terms, groupings = bound(fitting.recipes(section.terms), catalogue)
     term = references and references.term
     options = fitting.fit_options(section, catalogue.frame, terms, 0, references=term)
-    _check(catalogue, scenario, options)
+    _refuse_impossible(catalogue, scenario, options)
     chosen = selection.Selection(
         group=0,
         left_out=catalogue.checked_ids.shared,
@@ -127,18 +107,20 @@ def _fitted(given: Input, source: Source, catalogue: Catalogue) -> Calibrated:
         reserve=section.reserve,
         seed=scenario.seed,
     )
-    found = []
+    groups = []
     for index, (code, label) in enumerate(_groups(catalogue, section.by).items()):
-        own = replace(chosen, group=code)
-        found.append(_group_fit(given, catalogue, scenario, options, own, index, label))
+        rows = replace(chosen, group=code)
+        groups.append(_group_fit(given, catalogue, scenario, options, rows, index, label))
         if section.checks:
             given.stage("checking the fit")
-            _ = found[-1].checked
-    return Calibrated(source, catalogue, found)
+            _ = groups[-1].checked
+    return Calibrated(source, catalogue, groups)
 
 
 def _groups(catalogue: Catalogue, by: str | None) -> dict[int, str | None]:
-    """The code and label of each value of `fit.by` that has usable rows."""
+    """Return the label of each group that has usable rows, by its code; {0: None} without
+    `fit.by`.
+    """
     if not by:
         return {0: None}
     grouping, names = Grouping.of(catalogue, {label_key(by): catalogue.names[by]})
@@ -159,6 +141,10 @@ def _group_fit(
     index: int,
     label: str | None,
 ) -> GroupFit:
+    """Return the fit of the `chosen` rows, with the warnings that arise in choosing them.
+
+    Under `fit.sources` they are fitted twice, since the cut goes by the fitted brightness.
+    """
     section, names = scenario.fit, np.empty(0, int)
     if section.zero_points:
         columns = {label_key(n): catalogue.names[n] for n in fitting.names(section.zero_points)}
@@ -176,6 +162,9 @@ def _group_fit(
     lone, unlinked = [np.empty(0, int)], [np.empty(0, int)]
 
     def solved(parts: Partitioned[Observations]) -> Fit:
+        """Return the fit of these rows, without the zero points, gains or references that they
+        lack.
+        """
         if options.free_zero_points:
             parts, groups, rows = selection.linked(parts, len(names))
             lone.append(groups)
@@ -183,14 +172,16 @@ def _group_fit(
         seen = np.sum(list(parts.map(selection.rows_by_detector, options.detectors)), axis=0)
         reference = options.reference if seen[options.reference] else int(seen.argmax())
         frame, empty = replace(options.frame, reference=reference), np.flatnonzero(seen == 0)
-        own = replace(options, frame=frame, empty=tuple(empty.tolist()) if seen.any() else ())
-        if own.references and sum(parts.map(fitted_references)) <= own.references.size:
-            parts, own = parts.derive(without_references), replace(own, references=None)
-        if own.by_mean:
-            own = replace(own, outline=selection.outline(parts))
+        settled = replace(options, frame=frame, empty=tuple(empty.tolist()) if seen.any() else ())
+        if settled.references and sum(parts.map(fitted_references)) <= settled.references.size:
+            parts, settled = parts.derive(without_references), replace(settled, references=None)
+        if settled.by_mean:
+            settled = replace(settled, outline=selection.outline(parts))
         about = "" if label is None else f" for {label}"
         return fit(
-            parts, own, lambda number: given.stage(f"fitting the response{about}, round {number}")
+            parts,
+            settled,
+            lambda number: given.stage(f"fitting the response{about}, round {number}"),
         )
 
     given.stage("fitting the response")
@@ -219,7 +210,8 @@ def _group_fit(
     )
 
 
-def _check(catalogue: Catalogue, scenario: Scenario, options: FitOptions) -> None:
+def _refuse_impossible(catalogue: Catalogue, scenario: Scenario, options: FitOptions) -> None:
+    """Raise InputError if the scenario asks for a fit that this table or machine cannot give."""
     section = scenario.fit
     require_memory(options.dense_layout.dense, checks=section.checks)
     has_errors = any(role in catalogue.mapping for role in UNCERTAINTIES)

@@ -16,7 +16,7 @@ SAMPLE_ROWS = 5_000  # of each partition
 
 
 def biased_terms(result: Fit) -> Iterator[str]:
-    """A warning for each term in the measurement itself."""
+    """Yield a warning's text for each term that follows a column which restates the measurement."""
     for term in result.options.terms:
         name = term.recipe.number_column
         if name and name != "time" and any(result.problem.parts.map(_restates_measurement, name)):
@@ -28,7 +28,11 @@ def biased_terms(result: Fit) -> Iterator[str]:
 
 
 def _restates_measurement(data: Observations, name: str) -> bool:
-    """A catalogue's magnitude is the same in all of a source's rows, and has no such noise."""
+    """Return whether, in one partition, the named column follows each row's own counts or rate.
+
+    A catalogue's magnitude does not: it is the same in all of a source's rows, and so lacks their
+    noise.
+    """
     data = data[data.observed()]
     values, some = data.columns[name], slice(None, None, len(data) // SAMPLE_ROWS + 1)
     if len(data.visits) < 3 or (values == data.per_row(values[data.bounds[:-1]])).all():
@@ -40,8 +44,10 @@ def _restates_measurement(data: Observations, name: str) -> bool:
     return bool(np.abs(np.corrcoef([ranks, *others])[0, 1:]).max() > RESTATES)
 
 
-def fitted_levels(fits: Sequence[Fit]) -> dict[str, list[float]]:
-    """The least and the most counts, or count rates, of the rows that set the curves."""
+def fitted_brightness(fits: Sequence[Fit]) -> dict[str, list[float]]:
+    """Return [lowest, highest] of the used rows' counts and count rates, under the names of those
+    of `model_counts` and `model_rate` that a curve follows.
+    """
     followed = {term.recipe.times.column for term in fits[0].options.terms if term.recipe.times}
     if followed.isdisjoint(MODEL_COLUMNS):
         return {}
@@ -51,6 +57,10 @@ def fitted_levels(fits: Sequence[Fit]) -> dict[str, list[float]]:
 
 
 def _ends(data: Observations, weighting: Weighting) -> Floats:
+    """Return the lowest and highest counts, and count rate, of one partition's used rows.
+
+    The shape is [counts or rate, lowest or highest].
+    """
     rows = data.observed(data.fitted(weighting.used))
-    levels = (data.counts[rows], (data.counts / data.time)[rows])
-    return np.array([(each.min(initial=np.inf), each.max(initial=-np.inf)) for each in levels])
+    brightness = (data.counts[rows], (data.counts / data.time)[rows])
+    return np.array([(each.min(initial=np.inf), each.max(initial=-np.inf)) for each in brightness])

@@ -3,48 +3,36 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from selfcal_cli.catalogue import chunks, load
 from selfcal_cli.catalogue.build import Catalogue, build_catalogue, with_progress
 from selfcal_cli.catalogue.chunks import Chunk
-from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
-from selfcal_cli.columns.reshaping import reshaped
 from selfcal_cli.errors import InputError
-from selfcal_cli.formats import readers
+from selfcal_cli.formats.readers import TableSource
 from selfcal_cli.model.jackknife_groups import SOURCE
-from selfcal_cli.results.rows import detector_table
-from selfcal_cli.results.store import Writer
 from selfcal_cli.scenario import build, fitting
 from selfcal_cli.scenario.reading import read_options
 from selfcal_cli.scenario.schema import Scenario
 from selfcal_cli.storage.partitions import Backend
 
 
-def _silent(*_: object) -> None:
-    """Shows no progress."""
-
-
 @dataclass(frozen=True, eq=False)
 class Input:
-    """Files, or else a table in memory; where to work on it, and how to show progress."""
+    """A fit's tables, where to work on them, and how to show progress."""
 
     backend: Backend
-    paths: Sequence[Path] = ()
-    table: Any = None
-    stage: Callable[..., None] = _silent
+    tables: Sequence[TableSource]
+    stage: Callable[..., None]
     most_sources: int | None = None
     splits: bool = True  # whether `refine` may turn to `fit.by`
     shares_folder: bool = True  # whether the workers have our working folder
 
     def read(self, scenario: Scenario) -> Catalogue:
+        """Return the catalogue of all the tables' rows, read as this scenario says."""
         options, frame, remarks = read_options_of(scenario), build.frame(scenario), Remarks()
-        if self.paths:
-            first, stored = self._read_files(options, remarks)
-        else:
-            first, stored = self._read_table(options, remarks)
+        first, stored = self._chunks(options, remarks)
         catalogue = build_catalogue(
             stored,
             remarks,
@@ -62,43 +50,32 @@ class Input:
             )
         return catalogue
 
-    def _read_files(
-        self, options: ReadOptions, remarks: Remarks
-    ) -> tuple[ColumnMapping, list[Chunk]]:
-        first = load.first_mapping(self.paths, options)
-        batches = chunks.batches(self.paths)
+    def _chunks(self, options: ReadOptions, remarks: Remarks) -> tuple[ColumnMapping, list[Chunk]]:
+        """Return the first table's column mapping, and all the rows in stored chunks.
+
+        What was noticed on the way is added to `remarks`.
+        """
+        first = load.first_mapping(self.tables, options)
+        batches = chunks.batches(self.tables)
         if not self.shares_folder:
-            batches = [[(path.absolute(), name) for path, name in batch] for batch in batches]
+            batches = [
+                [(Path(str(path)).absolute(), name) for path, name in batch] for batch in batches
+            ]
         answers = self.backend.run(chunks.read_batch, batches, options, first, self.backend.store)
         stored = []
-        for some, remarked in with_progress(
+        for batch, remarked in with_progress(
             answers, self.stage, "reading the tables", len(batches)
         ):
-            stored += some
+            stored += batch
             remarks.notes += remarked.notes
             remarks.warnings += remarked.warnings
         return first, stored
 
-    def _read_table(
-        self, options: ReadOptions, remarks: Remarks
-    ) -> tuple[ColumnMapping, list[Chunk]]:
-        pieces = list(readers.from_memory(self.table, "the table").in_pieces())
-        table = reshaped(pieces[0], options)
-        first = mapping_for_fit(table, options, None, Remarks(), file_is_exposure=False)
-        mapped = load.load_pieces(pieces, None, options, first, remarks)
-        return first, chunks.store_chunks(mapped, self.backend.store)
-
-
-def describe_input(writer: Writer, catalogue: Catalogue) -> None:
-    """Record how the tables were read, so that `apply` can read others likewise."""
-    writer.describe(columns=catalogue.mapping, frame=catalogue.frame.to_plain())
-    writer.put("detectors", detector_table(catalogue.frame))
-    if catalogue.frames is not None:
-        writer.put("frames", catalogue.frames)
-
 
 def read_options_of(scenario: Scenario) -> ReadOptions:
-    """Collect all in the scenario that bears on how its tables are read."""
+    """Return the options for reading tables: the scenario's `table` section, and the columns that
+    its fit needs.
+    """
     section = scenario.fit
     fitting.check_fit(section)
     labels = dict.fromkeys(fitting.names(section.zero_points), "fit.zero_points")

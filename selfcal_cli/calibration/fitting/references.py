@@ -18,13 +18,20 @@ ROLES = ("reference", "reference_error", "reference_colour")
 
 @dataclass(frozen=True)
 class References:
-    """`level` is about the magnitude of a rate of 1, and `colour` the references' median."""
+    """The scale on which reference magnitudes become counts.
+
+    `level` is about the magnitude of a rate of 1, and `colour` the references' median, if they have
+    colours.
+    """
 
     level: float
     colour: float | None
 
     @classmethod
     def of(cls, catalogue: Catalogue) -> "References | None":
+        """Return the scale of the catalogue's reference magnitudes, or None if it has no such
+        column.
+        """
         roles = [role for role in ROLES if role in catalogue.mapping]
         if not roles:
             return None
@@ -56,29 +63,38 @@ class References:
 
     @property
     def term(self) -> ReferenceScale:
+        """The model's term for the references' free level, and their slope with colour."""
         return ReferenceScale(coloured=self.colour is not None)
 
     def added(self, data: Observations, rows: Rows) -> Observations:
-        """These rows' observations, with each source's first reference after its own."""
+        """Return the observations with one more row after those of each source that has a
+        reference.
+
+        That row has the reference magnitude as counts in a time of 1, and is marked in `reference`.
+        """
         known = np.flatnonzero(_known(rows))
         first = known[np.unique(data.source[known], return_index=True)[1]]
         index = np.concatenate([np.arange(len(data)), first])
         order = np.argsort(data.source[index], kind="stable")
-        is_reference, found = order >= len(data), data[index[order]]
+        is_reference, extended = order >= len(data), data[index[order]]
         counts = np.exp(MAGNITUDE_TO_LOG * (self.level - rows["reference"][first]))
-        found.time[is_reference], found.counts[is_reference] = 1.0, counts
-        found.variance[is_reference] = (
+        extended.time[is_reference], extended.counts[is_reference] = 1.0, counts
+        extended.variance[is_reference] = (
             MAGNITUDE_TO_LOG * rows["reference_error"][first] * counts
         ) ** 2
         if self.colour is not None:
-            found.columns[REFERENCE_COLOUR] = np.zeros(len(found))
-            found.columns[REFERENCE_COLOUR][is_reference] = (
+            extended.columns[REFERENCE_COLOUR] = np.zeros(len(extended))
+            extended.columns[REFERENCE_COLOUR][is_reference] = (
                 rows["reference_colour"][first] - self.colour
             )
-        return replace(found, reference=is_reference)
+        return replace(extended, reference=is_reference)
 
     def fitted(self, result: Fit) -> Row:
-        """magnitude = level - 2.5 log10(rate) + slope x colour, with the errors of both."""
+        """Return the fitted reference scale as a row: `level` and `colour_slope` in magnitudes,
+        their errors and covariance, and how many references were used and clipped.
+
+        A source's magnitude is level - 2.5 log10(rate) + colour_slope x colour.
+        """
         values, covariance = np.full(self.term.size, np.nan), np.full((self.term.size,) * 2, np.nan)
         used = total = 0
         if result.options.references:
@@ -104,19 +120,25 @@ class References:
 
 
 def _known(rows: Rows) -> Bools:
+    """Return a mask of the rows that have a reference magnitude, an error above 0, and
+    any colour.
+    """
     known = np.isfinite(rows["reference"]) & (rows["reference_error"] > 0)
     return np.asarray(known & np.isfinite(rows.get("reference_colour", 0.0)))
 
 
 def _counts(data: Observations, weighting: Weighting) -> Ints:
+    """Return one partition's number of references that are used, and of all that are fitted."""
     assert data.reference is not None
     fitted = data.fitted(data.reference)
     return np.array([np.count_nonzero(fitted & weighting.used), np.count_nonzero(fitted)])
 
 
 def fitted_references(data: Observations) -> int:
+    """Return how many reference magnitudes of one partition belong to sources that are fitted."""
     return 0 if data.reference is None else int(np.count_nonzero(data.fitted(data.reference)))
 
 
 def without_references(data: Observations) -> Observations:
+    """Return one partition's observations without the rows that are reference magnitudes."""
     return replace(data[data.observed()], reference=None)

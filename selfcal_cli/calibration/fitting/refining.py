@@ -14,6 +14,7 @@ from selfcal_cli.errors import InputError
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.recipe import Recipe
 from selfcal_cli.scenario.loader import Source
+from selfcal_cli.scenario.parsing import inline
 
 MAX_STEPS = 12  # models tried
 HELPS = 0.9  # of a failure's size: what a remedy must at least bring it down to
@@ -51,6 +52,11 @@ A = TypeVar("A", bound=Attempt)
 def overrides(remedy: Remedy) -> dict[str, Any]:
     """Return a remedy as dotted scenario keys with plain values, as a YAML file has them."""
     return {key: v.keys() if isinstance(v, Recipe) else v for key, v in remedy.items()}
+
+
+def settings(remedy: Remedy) -> list[str]:
+    """Return a remedy as the arguments of --set, each KEY=VALUE."""
+    return [f"{key}={inline(value)}" for key, value in overrides(remedy).items()]
 
 
 def refined(best: A, fit_again: Callable[[A, Source], A]) -> tuple[A, list[Step]]:

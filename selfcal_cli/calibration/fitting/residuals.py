@@ -19,7 +19,9 @@ from selfcal_cli.storage.shuffle import Shipment
 
 
 def observation_tables(calibrated: Calibrated) -> Iterator[Array]:
-    """One for each chunk of the table."""
+    """Yield every input row with its model, residual and pull, as a table for each chunk,
+    in order.
+    """
     catalogue = calibrated.catalogue
     shipments: list[Shipment] = []
     for group in calibrated.groups:
@@ -45,6 +47,10 @@ def _fitted_rows(
     starts: Ints,
     store: Store,
 ) -> Shipment:
+    """Return a shipment of one partition's rows to the chunks of the table that they came from.
+
+    Each row has its model counts, variance, pull and the code of the reason why it is not used.
+    """
     model = spread = np.full(len(data), np.nan)
     if prediction:
         model = data.per_row(mean_rates(data, weighting, prediction)[0]) * prediction.throughput

@@ -36,11 +36,12 @@ class Selection:
 
 
 def selected(part: Partition, selection: Selection) -> Observations:
+    """Return the Observations of one partition that a fit takes, with the columns that it needs."""
     rows = part.group(selection.group)
     if len(selection.left_out):
         rows = taken(rows, ~np.isin(rows["row"], selection.left_out))
     columns = {name: rows[number_key(name)] for name in selection.numbers} | {ROW: rows["row"]}
-    columns |= {codes_key(per): own.index(rows) for per, own in selection.groupings.items()}
+    columns |= {codes_key(per): copies.index(rows) for per, copies in selection.groupings.items()}
     for unit, grouping in selection.units.items():
         if grouping:
             ranks = jackknife_groups.ranks_of_codes(grouping.index(rows), len(grouping.present))
@@ -61,9 +62,11 @@ def selected(part: Partition, selection: Selection) -> Observations:
 def linked(
     parts: Partitioned[Observations], groups: int
 ) -> tuple[Partitioned[Observations], Ints, Ints]:
-    """Without the zero-point groups in which no repeated source is detected; those, and their rows.
+    """Return the observations without the zero-point groups in which no repeated source is
+    detected; the numbers of those groups; and the table's rows that were in them.
 
-    They say nothing of the response, so a stray or blank frame need not spoil the whole fit.
+    Such a group says nothing of the response, so a stray or blank exposure need not spoil the whole
+    fit.
     """
     signal, noise, rows = sum(parts.map(_signal, groups), np.zeros((3, groups)))
     detected = signal > DETECTED * np.sqrt(noise)
@@ -75,13 +78,19 @@ def linked(
 
 
 def _signal(data: Observations, groups: int) -> Floats:
+    """Return three sums for each zero-point group in one partition, shape [3, groups]: the counts
+    and the variance of its rows of repeated sources, and the number of all its rows.
+    """
     every = np.ones(len(data), bool)
     counted = data.observed(data.repeated(data.fitted(every)))
     values = (data.counts * counted, data.variance * counted, data.observed(every))
-    return np.array([np.bincount(data.group, each, groups) for each in values])
+    return np.array([np.bincount(data.group, column, groups) for column in values])
 
 
 def _without(data: Observations, lone: Bools) -> tuple[Observations, Ints]:
+    """Return one partition's observations without the `lone` zero-point groups, and the table's
+    rows that are thus dropped.
+    """
     dropped = data.observed(lone[data.group])
     kept = ~dropped & data.per_row(
         data.source_sums(data.observed(~dropped)) > 0
@@ -90,6 +99,7 @@ def _without(data: Observations, lone: Bools) -> tuple[Observations, Ints]:
 
 
 def rows_by_detector(data: Observations, detectors: int) -> Ints:
+    """Return how many of one partition's fitted rows lie on each detector, shape [detectors]."""
     counted = data.observed(data.fitted())
     return np.bincount(data.detector[counted], minlength=detectors)
 
@@ -97,11 +107,16 @@ def rows_by_detector(data: Observations, detectors: int) -> Ints:
 def outline(
     parts: Partitioned[Observations], weighting: Partitioned[Weighting] | None = None
 ) -> Floats:
-    """The hull of the rows that are not held out; with a weighting, of those that it uses."""
+    """Return the corners of the convex outline of the fitted rows, in field coordinates, shape
+    [corners, 2]. With a weighting, only the rows that it uses count.
+    """
     corners = np.vstack(list(parts.map(_outline, weighting)))
     return hull(*corners[np.isfinite(corners[:, 0])].T)
 
 
 def _outline(data: Observations, weighting: Weighting | None) -> Floats:
+    """Return the corners of the convex outline of one partition's fitted rows, shape
+    [corners, 2].
+    """
     rows = data.observed(data.fitted(weighting.used if weighting else np.ones(len(data), bool)))
     return hull(data.x[rows], data.y[rows])

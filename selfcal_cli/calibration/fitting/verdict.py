@@ -5,11 +5,14 @@ import numpy as np
 from selfcal_cli.calibration.fitting.calibrating import Calibrated
 from selfcal_cli.calibration.fitting.groups import GroupFit
 from selfcal_cli.checks.check import ERROR_BARS
+from selfcal_cli.checks.overall import POOR_P_VALUE
 from selfcal_cli.errors import listing
 
 
 def verdict(calibrated: Calibrated, *, refined: bool) -> str:
-    """After `refine`, it ends by saying how far each flat can be trusted."""
+    """Return the text that ends a fit's output: whether it is ok and, after `refine`, how far each
+    flat can be trusted.
+    """
     lines = [_outcome(calibrated)]
     if refined:
         lines += [group.about(_trust(group)) for group in calibrated.groups if group.checked]
@@ -17,6 +20,9 @@ def verdict(calibrated: Calibrated, *, refined: bool) -> str:
 
 
 def _outcome(calibrated: Calibrated) -> str:
+    """Return one or two sentences that say whether the fits have a solution and pass
+    their checks.
+    """
     groups, checks = calibrated.groups, calibrated.checks
     failed = [check.name for check in checks if not check.passed]
     doubts = f"{len(failed)} of {len(checks)} checks failed ({listing(dict.fromkeys(failed), 5)})"
@@ -26,7 +32,7 @@ def _outcome(calibrated: Calibrated) -> str:
     result = groups[0].fit
     if not calibrated.solved:
         return f"The fit is {result.status.replace('_', ' ')}: it gives no response."
-    poor = ", which is a poor chi2" if groups[0].chi2_is_poor else ""
+    poor = ", which is a poor chi2" if result.p_value < POOR_P_VALUE else ""
     chi2 = f"chi2 = {result.chi2:.2f} for Ndof = {result.ndof}{poor}."
     if failed:
         return f"The fit is in doubt: {doubts}.\nIt has {chi2}"
@@ -35,6 +41,7 @@ def _outcome(calibrated: Calibrated) -> str:
 
 
 def _trust(group: GroupFit) -> str:
+    """Return a sentence that says whether one group's flat can be trusted to its stated error."""
     assert group.checked
     error, checks = group.fit.response_error, group.checked.checks
     failed = [check for check in checks if not check.passed]
