@@ -15,15 +15,20 @@ Rows = dict[str, Array]  # columns of equal length
 
 
 def taken(rows: Rows, index: Array | slice) -> Rows:
+    """Return the same named columns, with only the rows that `index` selects."""
     return {name: values[index] for name, values in rows.items()}
 
 
 def stacked_rows(parts: Sequence[Rows]) -> Rows:
+    """Return one set of named columns that has the rows of all the parts, one after another."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def records(columns: Mapping[str, Any]) -> Array:
-    """A structured array. Scalars are broadcast, and text is stored as UTF-8 bytes."""
+    """Return a structured array with one field for each of the named columns, shape [rows].
+
+    Scalars are repeated in every row, and text is stored as UTF-8 bytes.
+    """
     arrays = {name: encoded(np.asarray(values)) for name, values in columns.items()}
     (length,) = np.broadcast_shapes(*(array.shape for array in arrays.values())) or (1,)
     table = np.empty(length, [(name, array.dtype) for name, array in arrays.items()])
@@ -33,22 +38,22 @@ def records(columns: Mapping[str, Any]) -> Array:
 
 
 def encoded(values: Array) -> Array:
-    """Text as UTF-8 bytes, which is how HDF5 tables hold it; other arrays as they are."""
+    """Return an array of text as UTF-8 bytes, as HDF5 holds it, and any other array unchanged."""
     return np.char.encode(values, "utf-8") if values.dtype.kind == "U" else values
 
 
 def decoded(values: Array) -> Array:
-    """Bytes as text; other arrays as they are."""
+    """Return an array of UTF-8 bytes as text, and any other array unchanged."""
     return np.char.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
 
 
 def from_rows(rows: Sequence[Row]) -> Array:
-    """A structured array of the rows. A number that a row lacks is NaN."""
+    """Return a structured array with one record for each dict. A missing number becomes NaN."""
     names = dict.fromkeys(name for row in rows for name in row)
     return records({name: [row.get(name, np.nan) for row in rows] for name in names})
 
 
 def to_rows(table: Array) -> list[Row]:
-    """The rows of a structured array, as plain Python values."""
+    """Return a structured array as a list with one dict of plain Python values for each row."""
     columns = {name: decoded(table[name]).tolist() for name in table.dtype.names or ()}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

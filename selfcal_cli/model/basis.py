@@ -14,7 +14,7 @@ BasisName = Literal["legendre", "power", "fourier"]
 
 @dataclass(frozen=True)
 class Basis:
-    """All terms with i + j <= degree, by rising i + j and then rising j.
+    """All the functions v_i(x) v_j(y) with i + j <= degree, by rising i + j and then rising j.
 
     A basis is therefore a prefix of every basis of its kind with a higher degree.
     """
@@ -24,27 +24,27 @@ class Basis:
 
     @classmethod
     def holding(cls, name: BasisName, terms: int) -> "Basis":
-        """The smallest basis with at least this many terms."""
+        """Return the basis of the lowest degree that has at least `terms` functions."""
         return cls(name, int(np.ceil((np.sqrt(8 * terms + 1) - 3) / 2)))
 
     @cached_property
     def size(self) -> int:
-        """The number of terms, the constant one included."""
+        """Return the number of basis functions, the constant one included."""
         return (self.degree + 1) * (self.degree + 2) // 2
 
     @cached_property
     def orders(self) -> tuple[Ints, Ints]:
-        """Each term's i and j."""
+        """Return the order i in x and the order j in y of each function, each shape [functions]."""
         total, j = np.tril_indices(self.degree + 1)
         return total - j, j
 
     @cached_property
     def at_origin(self) -> Floats:
-        """w_l(0, 0), shape [terms]."""
+        """Return the value w_l(0, 0) of each basis function at the origin, shape [functions]."""
         return self.terms(np.zeros(1), np.zeros(1))[:, 0]
 
     def axis(self, t: Floats) -> Floats:
-        """The one-dimensional functions v_i(t), shape [degree + 1, *t.shape]."""
+        """Return the one-dimensional functions v_i(t), shape [degree + 1, *t.shape]."""
         v = np.empty((self.degree + 1, *t.shape))
         v[0] = 0.5 if self.name == "fourier" else 1.0
         for i in range(1, self.degree + 1):
@@ -60,7 +60,7 @@ class Basis:
         return v
 
     def terms(self, x: Floats, y: Floats) -> Floats:
-        """w_l at each point, shape [terms, points]."""
+        """Return the value w_l(x, y) of each function at each point, shape [functions, points]."""
         v = self.axis(np.array((x, y)))
         out = np.empty((self.size, len(x)))
         for total in range(self.degree + 1):
@@ -69,20 +69,26 @@ class Basis:
         return out
 
     def matrix(self, coefficients: Floats) -> Floats:
-        """The coefficients as Q[j, i], so that the surface is v(y) Q v(x)."""
+        """Return a surface's coefficients as the matrix Q for which the surface is v(y) Q v(x).
+
+        Q[j, i] belongs to order j in y and order i in x. Its shape is [degree + 1, degree + 1].
+        """
         out = np.zeros((self.degree + 1, self.degree + 1))
         i, j = self.orders
         out[j, i] = coefficients
         return out
 
     def normalised(self, free: Floats) -> Floats:
-        """q_0, q_1, ... from q_1, ...: the constant term that makes f(0, 0) = 1."""
+        """Return all the coefficients q_0, q_1, ... of a surface that is 1 at the origin.
+
+        `free` has q_1, q_2, ..., and the constant q_0 is chosen to make f(0, 0) = 1.
+        """
         origin = self.at_origin
         return np.concatenate([[(1 - origin[1:] @ free) / origin[0]], free])
 
 
 @cache
 def legendre_from_powers(degree: int) -> Floats:
-    """The matrix whose row n has the coefficients of P_n in 1, t, t^2, ..."""
+    """Return the square matrix whose row n has the coefficients of P_n in 1, t, ..., t^degree."""
     rows = [leg2poly([0] * n + [1]) for n in range(degree + 1)]
     return np.array([np.pad(row, (0, degree + 1 - len(row))) for row in rows])

@@ -1,8 +1,10 @@
-"""The terms that users compose: a shape over position, times a function of a column, in one copy
-for each group.
+"""The terms that users compose: a function of position, times a function of a column.
 
-Parameters run over the groups, then the detectors, the cells (row by row, from the lowest y), the
-column's functions and the shape's Legendre terms, with the last fastest.
+A term has one copy for each value of its `per` columns. The names in this module call the rows of
+one copy a `group`.
+
+Parameters run over the copies, then the detectors, the cells (row by row, from the lowest y), the
+column's functions and the Legendre functions of position, with the last fastest.
 """
 
 import math
@@ -23,7 +25,11 @@ from selfcal_cli.model.terms import Places, Term, TermColumns
 
 
 class Composed(Term):
-    """A recipe whose pivot is settled, on a frame, with the labels of its groups."""
+    """A term that is ready to evaluate: a recipe with its pivot settled, in a coordinate frame.
+
+    `groups` has the label of each copy. `shape` counts the parameters along each axis: copies,
+    detectors, cells, functions of the column, and functions of position.
+    """
 
     may_overlap = True
 
@@ -45,11 +51,12 @@ class Composed(Term):
         self.is_logarithmic = recipe.times is not None and recipe.times.log
 
     def to_plain(self) -> dict[str, Any]:
-        """For a result file."""
+        """Return the term's recipe and the labels of its copies as a dict for a result file."""
         return asdict(self.recipe) | {"groups": self.groups}
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any], frame: Frame) -> "Composed":
+        """Return the term that `to_plain` wrote into a result file, in this coordinate frame."""
         keys: dict[str, Any] = {
             key: tuple(v) if isinstance(v, list) else v for key, v in plain.items()
         }
@@ -57,46 +64,69 @@ class Composed(Term):
         return cls(Recipe(**keys, times=times and Times(**times)), frame, groups)
 
     def columns(self, places: Places) -> TermColumns:
-        """They are 0 if the places lack the `times` column, and in a group that is unknown."""
+        """Return the term's functions b at each of the places: its columns of the design matrix.
+
+        The functions are 0 everywhere if the places lack the column that the term follows
+        (`times`), and 0 in a row whose `per` values match none of the term's copies.
+        """
         return self.in_groups(places, self.group_of(places))
 
     def fixed_columns(self, places: Places) -> TermColumns:
-        """Of a curve, only its shape is fixed."""
+        """Return the part of the term's design-matrix columns that stays fixed during a fit.
+
+        For a curve that is only the functions of position, since the model's counts change. For a
+        factor or an offset it is all of `columns`.
+        """
         if self.role == "curve":
             return self.shape_columns(places, self.group_of(places))
         return self.columns(places)
 
     def in_groups(self, places: Places, group: Ints | None) -> TermColumns:
-        """The columns, given each row's group: -1 for an unknown one, or None for the first."""
-        shape, times = self.shape_columns(places, group), self.recipe.times
+        """Return the term's design-matrix columns, given which copy of the term each row uses.
+
+        `group` has each row's copy, or -1 for a row that has none and so gets zeros. None puts
+        every row in the first copy. All values are 0 if the places lack the `times` column.
+        """
+        spatial, times = self.shape_columns(places, group), self.recipe.times
         if times and times.column in places.columns:
-            return self.times_functions(shape, places.columns[times.column])
-        return TermColumns(np.zeros((self.run, len(places))), shape.first) if times else shape
+            return self.times_functions(spatial, places.columns[times.column])
+        return TermColumns(np.zeros((self.run, len(places))), spatial.first) if times else spatial
 
     def times_functions(self, shape: TermColumns, values: Floats) -> TermColumns:
-        """The shape's columns times each function of the column with these values."""
+        """Return design-matrix columns: each function of `values` times each function of position.
+
+        `values` has the column that the term follows, shape [rows], and `shape` has the functions
+        of position from `shape_columns`. The result's values have shape [run, rows].
+        """
         assert self.recipe.times
         assert shape.values is not None
         products = self.recipe.times(values)[:, None] * shape.values
         return TermColumns(products.reshape(self.run, -1), shape.first)
 
     def shape_columns(self, places: Places, group: Ints | None) -> TermColumns:
-        """The functions of position alone, and where each row's whole run begins."""
+        """Return the term's Legendre functions of position alone, with values [functions, rows].
+
+        The result's `first` is the first parameter of each row's copy, detector and cell. `group`
+        has each row's copy (-1 gives zeros), or is None for the first copy in every row.
+        """
         x, y = self._coordinates(places)
         values = self.basis.terms(x, y)
-        copy = np.zeros(len(x), np.intp)
+        run_index = np.zeros(len(x), np.intp)
         if group is not None:
-            values, copy = values * (group >= 0), copy + np.maximum(group, 0)
+            values, run_index = values * (group >= 0), run_index + np.maximum(group, 0)
         if self.shape[1] > 1:
-            copy = copy * self.shape[1] + np.maximum(places.detector, 0)
+            run_index = run_index * self.shape[1] + np.maximum(places.detector, 0)
         for coordinate, count in zip((y, x), self.recipe.cells[::-1], strict=True):
             if count > 1:
                 cell = np.nan_to_num((coordinate + 1) * (count / 2)).clip(0, count - 1)
-                copy = copy * count + cell.astype(np.intp)
-        return TermColumns(values, copy * self.run if self.indexed else None)
+                run_index = run_index * count + cell.astype(np.intp)
+        return TermColumns(values, run_index * self.run if self.indexed else None)
 
     def group_of(self, places: Places) -> Ints | None:
-        """Each row's group, or -1; None if there are no groups."""
+        """Return the index of the term's copy that applies to each row, shape [rows].
+
+        The index is -1 where no copy matches. Return None for a term without `per` copies.
+        """
         if not self.groups:
             return None
         if codes_key(self.recipe.per) in places.columns:
@@ -109,52 +139,75 @@ class Composed(Term):
         return labels.lookup(labels.combined(parts), self.groups)
 
     def is_grouped_by(self, columns: Mapping[str, Array]) -> bool:
-        """Whether these columns tell each row's group."""
+        """Return whether these columns tell which copy of the term applies to each row."""
         named = all(name in columns or name == "detector" for name in self.recipe.per)
         return named or codes_key(self.recipe.per) in columns
 
     @cached_property
     def pooled(self) -> "Composed":
-        """The term without its groups. It stands for their mean where no group is named."""
+        """Return the same term with a single copy, which stands for the mean of all the copies."""
         return Composed(replace(self.recipe, per=()), self.frame)
 
     @cached_property
     def pooling(self) -> csr_array:
-        """The matrix from its parameters to those of `pooled`."""
-        index, each = np.arange(self.size), self.pooled.size
+        """Return the sparse matrix that averages the term's parameters over its copies.
+
+        Its shape is [parameters of one copy, all parameters]. The product belongs to `pooled`.
+        """
+        index, per_copy = np.arange(self.size), self.pooled.size
         weights = np.full(self.size, 1 / self.shape[0])
-        return csr_array((weights, (index % each, index)), shape=(each, self.size))
+        return csr_array((weights, (index % per_copy, index)), shape=(per_copy, self.size))
 
     def columns_over_groups(self, places: Places) -> tuple[TermColumns, csr_array | None]:
+        """Return the term's design-matrix columns, and a matrix to apply to its parameters first.
+
+        The matrix is None if the places tell each row's copy. Otherwise the columns are those of a
+        single copy, and the matrix averages the parameters over the copies.
+        """
         if self.is_grouped_by(places.columns):
             return self.columns(places), None
         return self.pooled.columns(places), self.pooling
 
     def levels(self) -> list[csr_array]:
+        """Return the combinations of the term's parameters that are constant over the field.
+
+        There is one sparse matrix [copies, parameters] for each function of the term's column. A
+        row has a 1 at the constant coefficient of every detector and cell of one copy.
+        """
         index = np.arange(self.size).reshape(self.shape)[..., 0]
-        found = []
+        matrices = []
         for function in range(self.shape[3]):
             members = index[..., function].reshape(self.shape[0], -1)
             bounds = np.arange(len(members) + 1) * members.shape[1]
             entries = (np.ones(members.size), members.ravel(), bounds)
-            found.append(csr_array(entries, shape=(len(members), self.size)))
-        return found
+            matrices.append(csr_array(entries, shape=(len(members), self.size)))
+        return matrices
 
     def polynomials(self, degree: int) -> Floats:
+        """Return the parameter vectors that make the term a polynomial over the whole field.
+
+        The shape is [polynomials, parameters], with a row for each non-constant Legendre function
+        up to `degree` that the term can represent. An offset, or a term that follows a column, has
+        no rows.
+        """
         degree = min(degree, self.recipe.degree)
         if self.recipe.times or self.recipe.adds or not degree:
             return np.empty((0, self.size))
         u, v = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-1, 1, degree + 1)] * 2))
-        own, whole = Basis("legendre", degree).terms(u, v), Basis("legendre", degree)
-        within = self.frame.plane.boxes if self.shape[1] > 1 else np.array([[[-1.0, 1.0]] * 2])
-        found = np.zeros((whole.size, self.shape[1], self.basis.size))
-        for copy, ((x0, x1), (y0, y1)) in enumerate(within):
+        local, whole = Basis("legendre", degree).terms(u, v), Basis("legendre", degree)
+        boxes = self.frame.plane.boxes if self.shape[1] > 1 else np.array([[[-1.0, 1.0]] * 2])
+        coefficients = np.zeros((whole.size, self.shape[1], self.basis.size))
+        for detector, ((x0, x1), (y0, y1)) in enumerate(boxes):
             values = whole.terms(x0 + (u + 1) * (x1 - x0) / 2, y0 + (v + 1) * (y1 - y0) / 2)
-            found[:, copy, : whole.size] = np.linalg.lstsq(own.T, values.T, rcond=None)[0].T
-        return np.tile(found[1:].reshape(whole.size - 1, -1), self.shape[0])
+            solution = np.linalg.lstsq(local.T, values.T, rcond=None)[0]
+            coefficients[:, detector, : whole.size] = solution.T
+        return np.tile(coefficients[1:].reshape(whole.size - 1, -1), self.shape[0])
 
     def _coordinates(self, places: Places) -> tuple[Floats, Floats]:
-        """From -1 to 1 over the field, or over each detector."""
+        """Return each place's x and y, from -1 to 1 across the field or across its own detector.
+
+        The recipe's `within` says which of the two.
+        """
         if self.recipe.within == "field":
             return places.x, places.y
         ends = self.frame.plane.boxes
@@ -166,9 +219,10 @@ class Composed(Term):
 
 
 def exponent(terms: Iterable[tuple[Composed, Floats]], places: Places) -> Floats:
-    """sum p b over terms with their coefficients; at the pivots, for what the places lack.
+    """Return the logarithm of the terms' combined factor, sum p b, at each place, shape [places].
 
-    Offsets are no part of it.
+    `terms` pairs each term with its coefficients p. Offsets are skipped. A term is taken at its
+    pivot if the places lack its column, and as the mean of its copies if they name no copy.
     """
     total = np.zeros(len(places))
     for term, coefficients in terms:
@@ -180,10 +234,14 @@ def exponent(terms: Iterable[tuple[Composed, Floats]], places: Places) -> Floats
     return total
 
 
-def own_positions(terms: Iterable[Composed], frame: Frame, places: Places) -> dict[str, Floats]:
-    """The table's x and y at these places, for polynomials of them: those are part of the flat."""
+def table_positions(terms: Iterable[Composed], frame: Frame, places: Places) -> dict[str, Floats]:
+    """Return the columns "x" and "y" at the places, in the table's own coordinates.
+
+    The dict has only the coordinates that some term follows as a polynomial, since such a term is
+    part of the flat. It is empty if no term does.
+    """
     times = [term.recipe.times for term in terms]
-    wanted = {each.column for each in times if each and not each.period} & {"x", "y"}
+    wanted = {follows.column for follows in times if follows and not follows.period} & {"x", "y"}
     if not wanted:
         return {}
     x, y = frame.positions(places.x, places.y, places.detector)

@@ -1,4 +1,4 @@
-"""Between a user's coordinates and the field's."""
+"""Coordinate frames, which map a table's positions to field coordinates and back."""
 
 import re
 from dataclasses import dataclass, replace
@@ -13,11 +13,13 @@ from selfcal_cli.model.focal_plane import EDGE, FocalPlane, reference_index
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`extent` [2 axes, 2 ends] spans the field, or each detector if `per_detector`.
+    """A coordinate frame: how a table's x, y and detector labels map onto the field.
 
-    `names` are the detectors that have gains: the plane's, or labels with no known place, in
-    which case `plane` is one rectangle. A mission's frame has `spellings`: all the ways to write
-    each detector's name. Without `has_positions`, every row is in the middle of its detector.
+    `extent` [2 axes, 2 ends] is the range of the table's x and y over the field, or over each
+    detector if `per_detector`. `names` are the detectors that have gains: the plane's, or labels
+    with no known place, in which case `plane` is one rectangle. A mission's coordinate frame has
+    `spellings`: all the ways to write each detector's name. Without `has_positions`, every row is
+    in the middle of its detector.
     """
 
     plane: FocalPlane
@@ -30,11 +32,16 @@ class Frame:
 
     @classmethod
     def of(cls, plane: FocalPlane) -> "Frame":
-        """The frame of simulated surveys: field coordinates themselves."""
+        """Return the coordinate frame whose x and y are field coordinates, as in a simulation."""
         return cls(plane, plane.names, plane.reference, np.array([[-1.0, 1.0], [-1.0, 1.0]]))
 
     def without_positions(self, *, keeps_plane: bool) -> "Frame":
-        """Only labels then tell the detectors. They keep their places if a term needs those."""
+        """Return the coordinate frame for a table without x and y, whose rows are at the centre.
+
+        The detectors keep their places if positions were per detector, or if `keeps_plane` and
+        there are several. Each row is then at its detector's centre. Otherwise the field becomes
+        one detector.
+        """
         if self.per_detector or (keeps_plane and len(self.plane) > 1):
             return replace(self, per_detector=True, has_positions=False)
         plane = FocalPlane(("0",), np.array([[[-1.0, 1.0], [-1.0, 1.0]]]), 0)
@@ -42,32 +49,39 @@ class Frame:
 
     @property
     def placed(self) -> bool:
-        """Whether the detectors' places on the focal plane are known."""
+        """Return whether the detectors' places on the focal plane are known."""
         return len(self.names) == len(self.plane)
 
     @property
     def by_label(self) -> bool:
-        """Whether only a label can tell which detector a position is on."""
+        """Return whether a row needs a detector label, because x and y cannot tell its detector."""
         return self.per_detector or not self.placed
 
     @property
     def is_mission(self) -> bool:
-        """Whether the names and the pixels are a mission's own."""
+        """Return whether the detector names and pixel coordinates are those of a known mission."""
         return bool(self.spellings)
 
     def index(self, labels: Array) -> Ints:
-        """Each label's detector; -1 for one that is unknown. 7, '7' and '07' are the same."""
+        """Return the index of the detector that each label names, or -1 for an unknown label.
+
+        7, '7' and '07' name the same detector.
+        """
         if self.is_mission:
             ids = {_bare(name): n for n, names in enumerate(self.spellings) for name in names}
             return np.array([ids.get(_bare(str(label)), -1) for label in labels.tolist()], np.int32)
         known = {name.lstrip("0"): n for n, name in enumerate(self.names)}
         known |= {name: n for n, name in enumerate(self.names)}
         names = [str(label) for label in labels.tolist()]
-        found = [known.get(name, known.get(name.lstrip("0"), -1)) if name else -1 for name in names]
-        return np.array(found, np.int32)
+        index = [known.get(name, known.get(name.lstrip("0"), -1)) if name else -1 for name in names]
+        return np.array(index, np.int32)
 
     def place(self, x: Floats, y: Floats, detector: Ints | None) -> tuple[Floats, Floats, Ints]:
-        """Field coordinates and detectors. The detector is -1 outside the field or in a gap."""
+        """Return the field x, field y and detector index of positions in the table's coordinates.
+
+        The detector is -1 for a position outside the `extent`. If no detectors are given they are
+        found from the positions, and are -1 in a gap too.
+        """
         if detector is None and self.by_label:
             raise InputError(f"this fit needs each position's detector: {listing(self.names)}")
         if not self.has_positions:
@@ -86,7 +100,10 @@ class Frame:
         return u, v, detector
 
     def positions(self, u: Floats, v: Floats, detector: Ints) -> Floats:
-        """The user's x and y for these field coordinates: the inverse of `place`."""
+        """Return the table's x and y for the field coordinates u and v, shape [2, points].
+
+        This is the inverse of `place`.
+        """
         points = np.stack([u, v], axis=1)
         if self.per_detector:
             centres, halves = self._placements
@@ -95,26 +112,33 @@ class Frame:
 
     @property
     def _placements(self) -> tuple[Floats, Floats]:
-        """Each detector's centre and signed half sides, shape [detectors, 2]."""
+        """Return each detector's centre and half sides in field coordinates, each [detectors, 2].
+
+        A half side is negative along a mirrored axis.
+        """
         return self.plane.placements.mean(axis=2), np.diff(self.plane.placements)[..., 0] / 2
 
     @property
     def field_extent(self) -> Floats:
-        """The field's bounds in the user's unit."""
+        """Return the whole field's bounds, shape [2 axes, 2 ends].
+
+        They are in the table's coordinates, or in the plane's own unit if those are per detector.
+        """
         return self.plane.extent if self.per_detector else self.extent
 
     def with_reference(self, name: str) -> "Frame":
-        """The same frame, with the gains relative to the named detector."""
+        """Return this coordinate frame with the named detector as the reference for the gains."""
         index = self.index(np.array([name]))[0] if self.is_mission else -1
         return replace(
             self, reference=int(index) if index >= 0 else reference_index(self.names, name)
         )
 
     def renamed(self, names: tuple[str, ...]) -> "Frame":
+        """Return this coordinate frame with new names for the detectors, in the same order."""
         return replace(self, names=names, plane=replace(self.plane, names=names))
 
     def to_plain(self) -> dict[str, Any]:
-        """For a result file."""
+        """Return the coordinate frame as a dict of plain values, for a result file."""
         plain = {
             "detectors": self.names,
             "reference": self.reference,
@@ -128,6 +152,7 @@ class Frame:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Frame":
+        """Return the coordinate frame that `to_plain` wrote into a result file."""
         names, corners = tuple(plain["detectors"]), np.array(plain["corners"])
         placed = len(names) == len(corners)
         plane = FocalPlane(names if placed else ("0",), corners, plain["reference"] * placed)
@@ -137,5 +162,8 @@ class Frame:
 
 
 def _bare(name: str) -> str:
-    """A mission's id without its case, its extension's kind or leading zeros: wfi01.sci is WFI1."""
+    """Return a detector's name in upper case, without '.SCI' or leading zeros in its numbers.
+
+    For example, 'wfi01.sci' becomes 'WFI1'.
+    """
     return re.sub(r"(?<!\d)0+(?=\d)", "", name.strip().upper().removesuffix(".SCI"))

@@ -68,7 +68,10 @@ class Instrument:
     directions: Floats
 
     def frame(self) -> Frame:
-        """The frame of the mission's ids and pixels, the first of which is centred on 0."""
+        """Return the coordinate frame of the mission's detector names and per-detector pixels.
+
+        The centre of a detector's first pixel is at 0.
+        """
         names = tuple(spellings[0] for spellings in self.ids)
         corners = self.plane.corners
         corners = np.where(self.directions[:, :, None] < 0, corners[:, :, ::-1], corners)
@@ -78,7 +81,11 @@ class Instrument:
 
 
 def euclid_nisp(revision: int | None = None) -> Instrument:
-    """In arcsec. The mission counts rows from the bottom, and rows 3 and 4 are upside down."""
+    """Return Euclid's NISP, with its 4 x 4 detectors laid out in arcsec.
+
+    The mission counts rows from the bottom, and rows 3 and 4 are upside down. Revision 1 is a
+    regular grid, and any other revision has the measured positions.
+    """
     side, pixel_arcsec = 2040, 0.3
     size = (side * pixel_arcsec, side * pixel_arcsec)
     places = list(product((4, 3, 2, 1), (1, 2, 3, 4)))
@@ -95,7 +102,10 @@ def euclid_nisp(revision: int | None = None) -> Instrument:
 
 
 def euclid_vis(revision: int | None = None) -> Instrument:
-    """In arcsec. Row 1 is at the top, and pixel numbers rise with the rows and the columns."""
+    """Return Euclid's VIS, with its 6 x 6 CCDs laid out in arcsec. All revisions are the same.
+
+    Row 1 is at the top, and pixel numbers rise with the rows and the columns.
+    """
     plane = FocalPlane.mosaic((6, 6), (4096 * 0.1, 4132 * 0.1), (12.7, 64.4), scale=1.0)
     ids: list[tuple[str, ...]] = []
     for row, column in product(range(6), range(6)):
@@ -106,7 +116,10 @@ def euclid_vis(revision: int | None = None) -> Instrument:
 
 
 def euclid_vis_quadrants(revision: int | None = None) -> Instrument:
-    """Each CCD cut in four, and numbered in reading order over the whole field."""
+    """Return Euclid's VIS with each CCD's four quadrants as detectors, laid out in arcsec.
+
+    The 144 quadrants are numbered in reading order over the whole field.
+    """
     ccds = euclid_vis(revision).plane
     size = (2048 * 0.1, 2066 * 0.1)
     centres, ids = [], list[tuple[str, ...]]()
@@ -121,7 +134,10 @@ def euclid_vis_quadrants(revision: int | None = None) -> Instrument:
 
 
 def roman_wfi(revision: int | None = None) -> Instrument:
-    """In mm, at a nominal 11 arcsec each. Science pixels run against x."""
+    """Return Roman's WFI, with its 18 detectors laid out in mm, at a nominal 11 arcsec per mm.
+
+    Science pixel numbers run against the plane's x axis.
+    """
     side, pixel_mm, pixel_arcsec = 4088, 0.01, 0.11
     scale = pixel_arcsec / pixel_mm
     corners: Floats = np.reshape(ROMAN_EDGES, (18, 2, 2)) / scale

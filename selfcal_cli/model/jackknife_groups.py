@@ -1,7 +1,8 @@
-"""The units that may share their noise, such as sources and exposures, and their groups.
+"""How the jackknife's units, such as sources or exposures, are dealt into jackknife groups.
 
-Each row has its unit's rank in a random order, in the column `unit_key(name)`. The ranks deal the
-units into any number of groups, alike however a table is sorted or partitioned.
+The rows of one jackknife unit may share their noise. Each row has its unit's rank in a random
+order, in the column `unit_key(name)`. The ranks deal the units into any number of jackknife groups,
+in the same way however a table is sorted or partitioned.
 """
 
 import numpy as np
@@ -12,25 +13,35 @@ from selfcal_cli.model.observations import Observations
 
 SOURCE, EXPOSURE = "source", "exposure"
 ROW_UNIT = "row"  # the last resort, for a table of one source without exposures
-_SEED = 20  # any but that of `fit.reserve`'s default, whose sources would all share a group
+_SEED = 20  # not `fit.reserve`'s default, or its sources share a jackknife group
 
 
 def unit_key(name: str) -> str:
+    """Return the name of the column with each row's rank among the jackknife units `name`."""
     return f"rank of {name}"
 
 
 def ranks_of_codes(codes: Ints, count: int) -> Ints:
-    """For units that are numbered from 0, so that their groups come out equal in size."""
+    """Return each row's rank in a fixed random order of `count` jackknife units, shape [rows].
+
+    `codes` numbers each row's unit from 0. The ranks are a permutation of those numbers, so the
+    jackknife groups come out equal in size.
+    """
     order = scrambled(np.arange(count), _SEED).argsort()
     return order.astype(np.int32)[codes]
 
 
 def ranks_of_ids(ids: Array) -> Ints:
+    """Return a random rank from 0 to 2^30 for each id, which depends on that id alone."""
     return (scrambled(ids, _SEED) * 2**30).astype(np.int32)
 
 
 def jackknife_group_of_rows(data: Observations, unit: str, groups: int) -> Ints:
-    """Each row's group. A reference magnitude goes with its source, or else is in none: -1."""
+    """Return each row's jackknife group, from 0 to `groups` - 1, when dealing by `unit`.
+
+    A reference magnitude goes with its source if the units are sources. Otherwise it is in no
+    jackknife group, and gets -1.
+    """
     if unit_key(unit) in data.columns:
         ranks = data.columns[unit_key(unit)]
     else:

@@ -1,4 +1,4 @@
-"""Values that name groups: the same whether a table has them as 7, 7.0 or text."""
+"""Labels, such as those of a term's copies: the same whether a table has 7, 7.0 or '7'."""
 
 import re
 from collections.abc import Sequence
@@ -12,26 +12,32 @@ _WHOLE = re.compile(r"(-?\d+)\.0*")
 
 
 def texts(values: Array) -> list[str]:
-    """Each value's one spelling."""
-    found = [str(value) for value in decoded(values).tolist()]
+    """Return each value as a string, with whole numbers spelled alike: 7.0 and '7.0' give '7'."""
+    spellings = [str(value) for value in decoded(values).tolist()]
     if values.dtype.kind in "iu":
-        return found
-    return [text.partition(".")[0] if _WHOLE.fullmatch(text) else text for text in found]
+        return spellings
+    return [text.partition(".")[0] if _WHOLE.fullmatch(text) else text for text in spellings]
 
 
 def combined(columns: Sequence[Array]) -> Array:
-    """One label a row: a lone column as it is, and several joined as text."""
+    """Return one label for each row, from one or more columns, shape [rows].
+
+    A single column is returned unchanged. The values of several are joined by '/', as bytes.
+    """
     if len(columns) == 1:
         return columns[0]
     code = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        own = np.unique(column, return_inverse=True)[1]
-        _, first, code = np.unique(code * len(code) + own, return_index=True, return_inverse=True)
+        index = np.unique(column, return_inverse=True)[1]
+        _, first, code = np.unique(code * len(code) + index, return_index=True, return_inverse=True)
     return joined_labels([column[first] for column in columns])[code]
 
 
 def joined_labels(columns: Sequence[Array]) -> Array:
-    """As `combined`, for rows that are few or all different."""
+    """Return one label for each row: a single column unchanged, or several joined by '/'.
+
+    Joined labels are bytes. Every row is spelled out, so `combined` is faster if labels repeat.
+    """
     if len(columns) == 1:
         return columns[0]
     parts = [texts(column) for column in columns]
@@ -39,16 +45,17 @@ def joined_labels(columns: Sequence[Array]) -> Array:
 
 
 def lookup(values: Array, known: Sequence[str]) -> Ints:
-    """Each value's place among the known spellings, or -1."""
+    """Return the index of each value's spelling in `known`, or -1 if it is not there."""
     distinct, index = np.unique(values, return_inverse=True)
     places = {text: n for n, text in enumerate(known)}
     return np.array([places.get(text, -1) for text in texts(distinct)], np.intp)[index]
 
 
 def scrambled(values: Array, seed: int = 0) -> Floats:
-    """A hash of each value, as a number from 0 to 1 that depends on nothing else.
+    """Return a hash of each value as a float from 0 to 1, set by the value and the seed alone.
 
-    It decides which sources are reserved, so it must never change. NumPy has no hash of arrays.
+    The hash decides which sources are reserved, so it must never change. NumPy has no hash of
+    arrays.
     """
     if values.dtype.kind in "iu":
         words = values.astype(np.uint64)[None]
@@ -63,7 +70,7 @@ def scrambled(values: Array, seed: int = 0) -> Floats:
 
 
 def _mixed(state: Array) -> Array:
-    """One step of the generator SplitMix64."""
+    """Return the output of one step of the generator SplitMix64 for each 64-bit state."""
     state = state + np.uint64(0x9E3779B97F4A7C15)
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from selfcal_cli.model.arrays import Floats
-from selfcal_cli.model.composed import Composed, own_positions
+from selfcal_cli.model.composed import Composed, table_positions
 from selfcal_cli.model.flat import outside
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.terms import Places
@@ -20,7 +20,7 @@ MUCH_UNSEEN = 0.1  # of the detectors' area
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The response's weighted mean over these places, at the pivots, is 1."""
+    """The places and weights over which the response, at the terms' pivots, has a mean of 1."""
 
     places: Places
     weights: Floats
@@ -35,14 +35,16 @@ class Level:
         empty: Sequence[int] = (),
         outline: Floats | None = None,
     ) -> "Level":
-        """`empty` detectors have no response, and do not count.
+        """Return the places, and weights that sum to 1, over which the response is to average 1.
 
-        Nor does what lies beyond the `outline` of the sources, if that is much: a round field's
-        corners are extrapolation, whose error would spread to every point.
+        For "origin" that is one point. For "mean" it is a grid over the detectors, weighted by
+        area, without the `empty` detectors, which have no response. What lies beyond the `outline`
+        of the sources is left out too if it is over a tenth of the area: a round field's corners
+        are extrapolation, whose error would spread to every point.
         """
         if normalise == "origin":
             places = Places(np.zeros(1), np.zeros(1), np.array([frame.reference]))
-            places.columns = own_positions(terms, frame, places)
+            places.columns = table_positions(terms, frame, places)
             return cls(places, np.ones(1))
         boxes = frame.plane.boxes
         sides = np.diff(boxes)[..., 0]
@@ -51,19 +53,23 @@ class Level:
         y = (boxes[:, 1, :1] + sides[:, 1:] * v.ravel()).ravel()
         weights = sides.prod(axis=1).repeat(u.size)
         detector = np.arange(len(boxes)).repeat(u.size)
-        if not frame.placed:  # any of them may be anywhere, so they share the points out
+        if not frame.placed:  # any detector may be anywhere, so they take the points in turn
             detector = np.resize(np.setdiff1d(range(len(frame.names)), empty), len(x))
-        on = ~np.isin(detector, empty)
-        seen = on & ~outside(outline, x, y)
-        partial = 0 < weights[seen].sum() < (1 - MUCH_UNSEEN) * weights[on].sum()
-        on = seen if partial else on
-        places = Places(x[on], y[on], detector[on])
-        places.columns = own_positions(terms, frame, places)
-        return cls(places, weights[on] / weights[on].sum(), bool(partial))
+        counted = ~np.isin(detector, empty)
+        in_outline = counted & ~outside(outline, x, y)
+        partial = 0 < weights[in_outline].sum() < (1 - MUCH_UNSEEN) * weights[counted].sum()
+        counted = in_outline if partial else counted
+        places = Places(x[counted], y[counted], detector[counted])
+        places.columns = table_positions(terms, frame, places)
+        return cls(places, weights[counted] / weights[counted].sum(), bool(partial))
 
 
 def _centres(side: float, terms: Sequence[Composed], axis: int) -> Floats:
-    """Of equal steps from 0 to 1: as many in each cell of the finest term."""
+    """Return the centres of equal steps from 0 to 1, which sample one axis of a detector.
+
+    `side` is the detector's length in field coordinates. There are at least 12 steps, and equally
+    many in each cell of the finest term within detectors.
+    """
     cells = max((t.recipe.cells[axis] for t in terms if t.recipe.within == "detector"), default=1)
     count = cells * math.ceil(max(ACROSS * side / 2, 12) / cells)
     return (np.arange(count) + 0.5) / count

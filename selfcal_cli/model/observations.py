@@ -17,7 +17,10 @@ MOST_CACHED = 8_000_000  # values of one term's functions, over a small table
 
 @dataclass(eq=False)
 class Block:
-    """Some `rows` of whole sources. Nothing here depends on a fit, so several fits may share it."""
+    """A slice of a table's rows that holds whole sources.
+
+    Nothing here depends on a fit, so several fits may share a block.
+    """
 
     places: Places
     rows: slice
@@ -29,7 +32,11 @@ class Block:
     _cache: dict[str, tuple[Term, TermColumns]] = field(default_factory=dict)
 
     def columns(self, term: Term, *, for_sums: bool = False) -> TermColumns:
-        """The term's fixed columns. A small table keeps them between the passes of a fit."""
+        """Return the term's fixed design-matrix columns for this block's rows.
+
+        A small table caches them between the passes of a fit. `for_sums` allows a cheaper form that
+        supports only `times` and `sums`.
+        """
         if self.table_rows > SMALL_TABLE or self.table_rows * term.run > MOST_CACHED:
             return (term.columns_for_sums if for_sums else term.fixed_columns)(self.places)
         cached = self._cache.get(term.name)
@@ -40,10 +47,10 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """One entry an observation, sorted by `source`; x and y are in field coordinates.
+    """A table with one entry for each observation, sorted by `source`.
 
-    `source` is any integer. `group` and `detector` count from 0, and observations of one group
-    share a zero point, if the fit has zero points.
+    x and y are in field coordinates, and `source` is any integer. `detector` and `group` count from
+    0. `group` is the zero-point group, whose rows share a zero point if the fit has any.
     """
 
     source: Ints
@@ -62,32 +69,40 @@ class Observations:
         return len(self.source)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}  # nothing cached
+        """Return the dataclass's fields by name, so that no cached property is pickled."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     def __getitem__(self, rows: Array | slice) -> "Observations":
-        found = {k: v[rows] for k, v in self.__getstate__().items() if isinstance(v, np.ndarray)}
-        return Observations(**found, columns={k: v[rows] for k, v in self.columns.items()})
+        """Return a table of only the selected rows."""
+        arrays = {k: v[rows] for k, v in self.__getstate__().items() if isinstance(v, np.ndarray)}
+        return Observations(**arrays, columns={k: v[rows] for k, v in self.columns.items()})
 
     @cached_property
     def bounds(self) -> Ints:
-        """The k-th source has rows bounds[k] to bounds[k + 1]."""
+        """Return each source's first row and then the number of rows, shape [sources + 1].
+
+        Source k has the rows from bounds[k] up to bounds[k + 1].
+        """
         change = np.ones(len(self) + 1, bool)
         change[1:-1] = self.source[1:] != self.source[:-1]
         return np.flatnonzero(change)
 
     @cached_property
     def visits(self) -> Ints:
-        """How often each source is seen."""
+        """Return the number of rows of each source, shape [sources]."""
         return self.bounds[1:] - self.bounds[:-1]
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """Work goes by these, so that nothing of size observations x parameters is ever held."""
+        """Return the table cut into blocks of whole sources, of about BLOCK rows each.
+
+        Work goes block by block, so that no array of observations x parameters is ever held.
+        """
         firsts = self.bounds.searchsorted(np.arange(0, len(self), BLOCK)).tolist()
         return [self.block(*ends) for ends in pairwise(sorted({*firsts, len(self.visits)}))]
 
     def block(self, first: int, end: int) -> Block:
-        """The rows of the sources from `first` up to `end`."""
+        """Return the block of the rows of the sources from index `first` to `end` - 1."""
         edges, sources = self.bounds[first : end + 1], slice(first, end)
         rows = slice(int(edges[0]), int(edges[-1]))
         columns = taken(self.columns, rows) | {GROUP: self.group[rows]}
@@ -97,37 +112,44 @@ class Observations:
         return Block(places, rows, sources, bounds, self.visits[sources], reference, len(self))
 
     def source_sums(self, values: Array) -> Floats:
-        """Sums over each source's observations."""
+        """Return the sum of the rows' values over each source, as floats of shape [sources]."""
         return np.add.reduceat(values, self.bounds[:-1], dtype=float)
 
     def medians(self, values: Floats) -> Floats:
-        """Each source's; the higher of two middle values."""
-        found = np.empty(len(self.visits))
+        """Return the median of the rows' values for each source, shape [sources].
+
+        For an even number of rows, it is the higher of the two middle values.
+        """
+        medians = np.empty(len(self.visits))
         for count in np.unique(self.visits).tolist():  # many short sorts beat one long one
-            own = np.flatnonzero(self.visits == count)
-            found[own] = np.sort(values[self.bounds[own, None] + np.arange(count)])[:, count // 2]
-        return found
+            k = np.flatnonzero(self.visits == count)
+            medians[k] = np.sort(values[self.bounds[k, None] + np.arange(count)])[:, count // 2]
+        return medians
 
     def per_row(self, values: np.ndarray) -> np.ndarray:
-        """One value a source, repeated for each of its observations."""
+        """Return each source's value repeated for each of its rows: [sources] becomes [rows]."""
         return values.repeat(self.visits)
 
     def repeated(self, rows: Bools) -> Bools:
-        """Those of the rows whose source has another among them."""
+        """Return the mask `rows`, less any row that is the only one of its source in that mask."""
         return np.asarray(rows & self.per_row(self.source_sums(rows) > 1))
 
     def fitted(self, rows: Bools | None = None) -> Bools:
-        """Those of the rows, or of all, whose source is not held out."""
+        """Return the mask `rows` (by default all rows), less the rows of held-out sources."""
         rows = np.ones(len(self), bool) if rows is None else rows
         return rows if self.held_out is None else rows & ~self.held_out
 
     def observed(self, rows: Bools | None = None) -> Bools:
-        """Those of the rows, or of all, that the instrument measured."""
+        """Return the mask `rows` (by default all rows), less the rows of reference magnitudes."""
         rows = np.ones(len(self), bool) if rows is None else rows
         return rows if self.reference is None else rows & ~self.reference
 
     def rates(self, throughput: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Each source's best rate if counts = rate x throughput, and its inverse variance."""
+        """Return each source's least-squares rate and its inverse variance, each shape [sources].
+
+        The model is counts = rate x throughput, and `weights` are the rows' inverse variances. A
+        source without any weight gets 0 for both.
+        """
         weighted = throughput * weights
         information = self.source_sums(weighted * throughput)
         rates = self.source_sums(weighted * self.counts) / np.where(information > 0, information, 1)
@@ -136,7 +158,11 @@ class Observations:
     def residual_variance(
         self, throughput: Floats, weights: Floats, used: Bools | bool = True
     ) -> Floats:
-        """Return each row's `residual_variance`, if the rates are fitted to the `used` rows."""
+        """Return the variance of each row's residual as a multiple of the row's own, shape [rows].
+
+        The rates are fitted to the `used` rows. With h the row's leverage, the result is 1 - h for
+        a used row and 1 + h for any other.
+        """
         information = weights * throughput**2
         on_rate = self.per_row(self.source_sums(information * used))
         return residual_variance(information, on_rate, used)
@@ -154,11 +180,11 @@ def residual_variance(information: Floats, on_rate: Floats, used: Bools | bool) 
 
 
 def stacked_observations(parts: list[Observations]) -> Observations:
-    """Tables with the same columns as one, whose sources are numbered anew from 0."""
+    """Return tables with the same columns joined into one, with the sources renumbered from 0."""
     states = [part.__getstate__() for part in parts]
     names = [name for name, values in states[0].items() if isinstance(values, np.ndarray)]
-    found = {name: np.concatenate([state[name] for state in states]) for name in names}
+    arrays = {name: np.concatenate([state[name] for state in states]) for name in names}
     visits = np.concatenate([part.visits for part in parts])
-    found["source"] = np.arange(len(visits)).repeat(visits)
+    arrays["source"] = np.arange(len(visits)).repeat(visits)
     columns = {name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns}
-    return Observations(**found, columns=columns)
+    return Observations(**arrays, columns=columns)

@@ -12,16 +12,16 @@ from selfcal_cli.model.basis import Basis, legendre_from_powers
 from selfcal_cli.model.terms import MODEL_COLUMNS, MODEL_RATE, Prior
 
 TAIL = 0.001  # of a column's values, on each side: they do not set its scale
-FAR = 100  # times the highest counts: such a pivot is in another unit
-LEAST_LEVEL = 1e-6  # of its pivot: a curve in the logarithm is constant below that
+FAR = 100  # times the highest counts: such a pivot must be in another physical unit
+LEAST_BRIGHTNESS = 1e-6  # of the pivot: a curve in the logarithm is constant below that
 
 
 @dataclass(frozen=True)
 class Times:
-    """Functions of u = (value - pivot) / scale: P_k(u) - P_k(0) for k = 1 to `degree`.
+    """The functions of a column that a term follows: P_k(u) - P_k(0) for k = 1 to `degree`.
 
-    With `log`, u = log10(value / pivot) / scale. With a period, the functions are the sine and
-    cosine of each harmonic instead.
+    u = (value - pivot) / scale, or with `log`, u = log10(value / pivot) / scale. With a period, the
+    functions are the sine and cosine of each harmonic instead.
     """
 
     column: str
@@ -33,15 +33,24 @@ class Times:
 
     @property
     def count(self) -> int:
+        """Return the number of functions: one a degree, or with a period two for each harmonic."""
         return self.degree * (2 if self.period else 1)
 
     @property
     def reach(self) -> float | None:
-        """A typical distance from the pivot, in the column's own unit."""
+        """Return a typical distance of the column's values from the pivot, in the column's unit.
+
+        That is the pivot itself with `log`, and otherwise the period or the scale; None if not set.
+        """
         return self.pivot if self.log else self.period or self.scale
 
     def settled(self, values: Floats, key: str) -> "Times":
-        """With the pivot and scale that these values call for, unless they are given."""
+        """Return a copy whose missing pivot and scale are set from the column's values.
+
+        The pivot is the median, and the scale puts nearly all values within |u| <= 1. A periodic
+        column gets a pivot of 0 and needs no scale. Raise InputError, naming the scenario's `key`,
+        if the values cannot be used.
+        """
         if self.log and self.column in MODEL_COLUMNS:
             values = values[values > 0]
         if not len(values) or values.min() == values.max():
@@ -67,7 +76,7 @@ class Times:
         return replace(pivoted, scale=self.scale or float(reach))
 
     def __call__(self, values: Floats) -> Floats:
-        """Shape [functions, values]."""
+        """Return each function of the column at each of its values, shape [functions, values]."""
         offsets = self._offsets(values)
         if self.period:
             phases = np.outer(np.arange(1, self.degree + 1), offsets * (2 * np.pi / self.period))
@@ -76,20 +85,21 @@ class Times:
         return np.asarray(basis.axis(offsets / (self.scale or 1.0)) - basis.axis(np.zeros(1)))[1:]
 
     def in_powers(self) -> Floats:
-        """The functions' coefficients in u, u^2, ..., shape [functions, powers]."""
+        """Return each function's coefficients in u, u^2, ..., shape [functions, powers]."""
         return legendre_from_powers(self.degree)[1:, 1:]
 
     def argument(self, values: Floats) -> tuple[Floats, Floats]:
-        """u, and du / d ln(value)."""
+        """Return the polynomials' argument u and du / d ln(value), each shape [values]."""
         scale = self.scale or 1.0
         slope = np.full(len(values), 1 / math.log(10)) if self.log else values
         return self._offsets(values) / scale, slope / scale
 
     def _offsets(self, values: Floats) -> Floats:
+        """Return each value less the pivot, or with `log`, log10(value / pivot), not yet scaled."""
         if not self.log:
             return values - (self.pivot or 0.0)
         if self.column in MODEL_COLUMNS:  # noise may give a faint source a rate of 0 or less
-            values = np.maximum(np.abs(values), LEAST_LEVEL * (self.pivot or 1.0))
+            values = np.maximum(np.abs(values), LEAST_BRIGHTNESS * (self.pivot or 1.0))
         return np.log10(np.where(values > 0, values, np.nan) / (self.pivot or 1.0))
 
 
@@ -108,40 +118,45 @@ class Recipe:
 
     @property
     def is_curve(self) -> bool:
+        """Return whether the term is a non-linearity: it follows the model's counts or rate."""
         return self.times is not None and self.times.column in MODEL_COLUMNS
 
     @property
     def goes_by_rate(self) -> bool:
-        """Whether it is a curve in the count rate, or an offset in it."""
+        """Return whether the term is a curve in the count rate, or an offset added to the rate."""
         return self.adds == "rate" or (self.times is not None and self.times.column == MODEL_RATE)
 
     @property
     def needs_positions(self) -> bool:
+        """Return whether the term depends on a row's x and y."""
         return bool(self.degree or self.cells != (1, 1) or {"x", "y"} & set(self.needs))
 
     @property
     def number_column(self) -> str | None:
-        """The column of numbers that it needs. The model's own need not be given."""
+        """Return the name of the table's numeric column that the term follows, or None.
+
+        A curve gives None, since the model supplies the counts or the rate that it follows.
+        """
         return self.times.column if self.times and not self.is_curve else None
 
     @property
     def varies_with(self) -> frozenset[str]:
-        """The columns that it needs, beside the detector."""
+        """Return the names of the table's columns that the term depends on, except "detector"."""
         return frozenset(self.needs) - {"detector"}
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """The columns that it depends on."""
+        """Return the names of the table's columns that the term depends on: `times`, then `per`."""
         return (self.number_column, *self.per) if self.number_column else self.per
 
     def keys(self) -> dict[str, Any]:
-        """The scenario's keys for it, without those that have their defaults."""
+        """Return the term as a scenario's keys and values, without the name and the defaults."""
         times = self.times and {k: v for k, v in asdict(self.times).items() if v is not None}
         if times and not times["log"]:
             del times["log"]
         if times and times["degree"] == 1:
             del times["degree"]
-        found = {
+        keys = {
             "adds": self.adds,
             "degree": self.degree,
             "cells": list(self.cells) if self.cells != (1, 1) else None,
@@ -150,9 +165,12 @@ class Recipe:
             "per": self.per[0] if len(self.per) == 1 else list(self.per),
         }
         prior = {} if self.prior == "auto" else {"prior": self.prior}
-        return {key: value for key, value in found.items() if value} | prior
+        return {key: value for key, value in keys.items() if value} | prior
 
 
 def codes_key(per: tuple[str, ...]) -> str:
-    """The column of `Places` that may hold each row's group number, worked out beforehand."""
+    """Return the name of the column of `Places` that may hold each row's copy of a term.
+
+    That column has indices, which were worked out beforehand from the term's `per` columns.
+    """
     return "group of " + repr(per)

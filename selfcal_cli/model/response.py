@@ -21,17 +21,19 @@ class Expansion:
 
     @classmethod
     def of(cls, name: BasisName, free: Sequence[float] | Floats) -> "Expansion":
-        """The surface with these q_1, q_2, ... that is 1 at the origin."""
+        """Return the surface that has the coefficients `free` as q_1, q_2, ... and f(0, 0) = 1."""
         basis = Basis.holding(name, len(free) + 1)
         padded = np.pad(np.asarray(free, float), (0, basis.size - 1 - len(free)))
         return cls(basis, basis.normalised(padded))
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
+        """Return the surface's value at each point in field coordinates, shape [points]."""
         v = self.basis.axis(np.array((x, y)))
         return np.asarray((self._matrix @ v[:, 0] * v[:, 1]).sum(axis=0))
 
     @cached_property
     def _matrix(self) -> Floats:
+        """Return the coefficients as the matrix Q for which the surface is v(y) Q v(x)."""
         return self.basis.matrix(self.coefficients)
 
 
@@ -42,6 +44,7 @@ class Image:
     pixels: Floats
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
+        """Return the image interpolated at each point in field coordinates, shape [points]."""
         from scipy.ndimage import map_coordinates
 
         rows, columns = self.pixels.shape
@@ -63,20 +66,27 @@ class TrueResponse:
     def __call__(
         self, x: Floats, y: Floats, detector: Ints, columns: Mapping[str, Array] | None = None
     ) -> Floats:
-        """Terms are at their pivots where `columns` lacks their own."""
+        """Return the true response, with its gains and terms, at each point, shape [points].
+
+        x and y are field coordinates. A term is at its pivot if `columns` lacks what it follows.
+        """
         values = self.surface(x, y) * self.gains[detector]
         if self.terms:
             values *= np.exp(exponent(self.terms, Places(x, y, detector, columns or {})))
         return values
 
     def surface(self, x: Floats, y: Floats) -> Floats:
+        """Return the true surface, without gains or terms, at field coordinates, shape [points]."""
         values = np.full(len(x), 1.0 - len(self.parts))
         for part in self.parts:
             values += part(x, y)
         return values
 
     def coefficients_in(self, basis: Basis) -> Floats | None:
-        """q_0, q_1, ... in that basis, or None if the truth has another form."""
+        """Return the true surface's coefficients q_0, q_1, ... in `basis`, shape [functions].
+
+        Return None if a part of the surface is an image, in another basis, or of a higher degree.
+        """
         free = np.zeros(basis.size - 1)
         for part in self.parts:
             if isinstance(part, Image) or part.basis.name != basis.name:
@@ -87,7 +97,7 @@ class TrueResponse:
         return basis.normalised(free)
 
 
-# The paper gives its mock response only by its four corners; these terms reproduce them.
+# The paper gives its mock response only by its four corners; these surfaces reproduce them.
 MOCK_RESPONSE = (
     Expansion.of("power", [-0.00475, -0.00575, -0.019, -0.00125, -0.01925]),
     Expansion.of("fourier", [0.006, -0.005, 0.02, 0.004, 0.02]),
