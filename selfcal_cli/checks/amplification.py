@@ -15,14 +15,18 @@ from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.terms import Places
 
-MOST = 10.0
+MOST = 10.0  # the largest amplification that passes
 DESCRIBES = 0.8  # the share of a mode's variance from which a simple pattern describes it
-DENSE_SIZE = 100
+DENSE_SIZE = 100  # parameters, up to which all the eigenvalues are computed
 
 
 @dataclass(frozen=True, eq=False)
 class WeakMode:
-    """The direction of the dense parameters that the dithers hold least."""
+    """The mode of the response that the dithers constrain least.
+
+    `factor` is how many times a systematic error can grow in that mode, and `direction` is the mode
+    as a vector of the dense parameters.
+    """
 
     fit: Fit
     factor: float
@@ -30,52 +34,63 @@ class WeakMode:
 
     @classmethod
     def of(cls, result: Fit) -> "WeakMode":
+        """Return the mode of a solved fit in which a systematic error can grow most."""
         assert result.minimum
         curvature, layout = result.minimum.curvature, result.problem.layout
         normal, level = curvature.system.normal, curvature.system.common_level()
-        own = 1.0 * layout.in_response
+        mask = 1.0 * layout.in_response  # leaves out curves, offsets and the references' scale
 
         def amplified(vector: Floats) -> Floats:
-            vector = vector.ravel() * own
+            """Return C G times a vector of dense parameters, within the response's parameters."""
+            vector = vector.ravel() * mask
             known_sky = normal.gram @ vector - normal.weight * level * (level @ vector)
-            return np.asarray(curvature.covariance @ known_sky * own)
+            return np.asarray(curvature.covariance @ known_sky * mask)
 
-        if not own.any():
-            return cls(result, 1.0, own)
+        if not mask.any():
+            return cls(result, 1.0, mask)
         if layout.dense <= DENSE_SIZE:
-            values, vectors = np.linalg.eig(np.transpose([amplified(v) for v in np.eye(len(own))]))
+            matrix = np.transpose([amplified(v) for v in np.eye(len(mask))])
+            values, vectors = np.linalg.eig(matrix)
         else:
-            operator = LinearOperator((len(own),) * 2, amplified, dtype=float)
-            values, vectors = eigs(operator, 1, v0=np.cos(np.arange(len(own))), tol=1e-2, ncv=12)
+            operator = LinearOperator((len(mask),) * 2, amplified, dtype=float)
+            values, vectors = eigs(operator, 1, v0=np.cos(np.arange(len(mask))), tol=1e-2, ncv=12)
         largest = values.real.argmax()
         return cls(result, float(np.sqrt(max(values[largest].real, 1))), vectors[:, largest].real)
 
     def at(self, places: Places) -> Floats:
-        """Its pattern, on no particular scale."""
+        """Return how the mode changes the response at each place, on an arbitrary scale."""
         return np.asarray(self.fit.patterns(places, self.direction[:, None])[0])
 
     def check(self, places: Places) -> Check:
-        """`places` are where sources fall."""
+        """Return the check "amplification", which fails if an error can grow over MOST times.
+
+        `places` are where the sources fall. A failure's advice describes the mode over them.
+        """
         if self.factor <= MOST:
             return Check("amplification", True, advice=f"the largest factor is {self.factor:.2g}")
-        what, remedy = self._cause(places)
+        cause, remedy = self._cause(places)
         advice = (
             f"an error that is not noise can grow {self.factor:.0f} times in one mode, so the "
-            f"stated errors may be far too small: {what}"
+            f"stated errors may be far too small: {cause}"
         )
         size = self.fit.response_error
         return Check("amplification", False, np.nan, size, remedy, advice, automatic=False)
 
     def _cause(self, places: Places) -> tuple[str, Remedy]:
+        """Return words on what the weak mode is and how to constrain it, and a remedy.
+
+        The remedy is empty unless the mode is a gradient that trades against free zero points.
+        """
         options, pattern = self.fit.options, self.at(places)
         width, height = np.abs(np.diff(options.frame.field_extent)[:, 0])
         x, y = places.x, places.y * (height / width)
         references = "" if options.references else ", or give reference magnitudes"
 
         def describes(*functions: Floats) -> bool:
+            """Return whether these functions and a constant explain most of the mode's variance."""
             design = np.transpose([np.ones(len(x)), *functions])
-            left = pattern - design @ np.linalg.lstsq(design, pattern, rcond=None)[0]
-            return bool(left.var() < (1 - DESCRIBES) * pattern.var())
+            misfit = pattern - design @ np.linalg.lstsq(design, pattern, rcond=None)[0]
+            return bool(misfit.var() < (1 - DESCRIBES) * pattern.var())
 
         if describes(x, y) and options.free_zero_points:
             return (
@@ -84,18 +99,18 @@ class WeakMode:
                 {"fit.zero_point_prior": 0.01},
             )
         if describes(x, y):
-            return f"it is a gradient, which takes larger offsets along it{references}", {}
+            return f"the mode is a gradient; add larger offsets along it{references}", {}
         if describes(x, y, x**2 + y**2, (x**2 + y**2) ** 2):
             return (
-                "it is radial, and the sources keep their distance from its centre. Rolls about "
-                f"that point cannot hold it: add large offsets{references}",
+                "the mode is radial, and the sources keep their distance from its centre. Rolls "
+                f"about that point cannot constrain it: add large offsets{references}",
                 {},
             )
         rows = np.maximum(np.bincount(places.detector), 1)
         if describes((np.bincount(places.detector, pattern) / rows)[places.detector]):
-            return f"it is in the gains; add offsets of a detector or more{references}", {}
+            return f"the mode is in the gains; add offsets of a detector or more{references}", {}
         return (
-            "the sources move too little across it; add larger offsets in other "
+            "the sources move too little across the mode; add larger offsets in other "
             f"directions{references}",
             {},
         )

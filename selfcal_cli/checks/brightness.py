@@ -19,14 +19,19 @@ STEP, MOST_CUT = 0.05, 0.9  # shares of the rows
 SHALLOW = 0.005  # of the flat's amplitude: the most that a deeper cut may still add
 KNEES = (0.6, 0.75, 0.85, 0.9, 0.94, 0.97, 0.985, 0.995)  # quantiles of the rows' counts
 PREFERENCE = 0.95  # a curve or an offset that explains as much is better than losing sources
-AT_A_CEILING = 2.0  # the preference there
+AT_A_CEILING = 2.0  # the preference if rows pile up at the highest counts
 
 
 def candidate(sample: Sample, table: TableColumns) -> Candidate:
+    """Return the candidate that faint or bright sources see another flat than the rest do.
+
+    All its forms have one remedy: a cut on `fit.sources.faintest` or `fit.sources.brightest`, in
+    the table's own measurement. It has no forms if all the sources are equally bright.
+    """
     data = sample.data
     rates = sample.rates * sample.fit.scale
-    levels = source_brightness(data, rates, as_counts=table.measurement[0] == "counts")
-    rank = ranks_of(data.per_row(levels))
+    brightness = source_brightness(data, rates, as_counts=table.measurement[0] == "counts")
+    rank = ranks_of(data.per_row(brightness))
     if not np.ptp(rank):
         return Candidate("brightness", "", [])
     pattern = np.log(np.abs(sample.throughput / sample.shrunk_zero_points) + 1e-300)
@@ -40,12 +45,12 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     # Faint sources hold little of the information, so they are cut on less evidence.
     order, sigmas = (rank, 1.0) if is_faint else (1 - rank, 2.5)
     share = _cut(order, pulls / sample.scale, information / sample.scale, sigmas)
-    level = float(np.quantile(data.per_row(levels), share if is_faint else 1 - share))
+    limit = float(np.quantile(data.per_row(brightness), share if is_faint else 1 - share))
     if table.measurement[0] == "magnitude":
-        level = round(float(-2.5 * np.log10(max(level, 1e-300))), 2)
+        limit = round(float(-2.5 * np.log10(max(limit, 1e-300))), 2)
     else:
-        level = float(f"{level:.3g}")
-    remedy = {f"fit.sources.{'faintest' if is_faint else 'brightest'}": level}
+        limit = float(f"{limit:.3g}")
+    remedy = {f"fit.sources.{'faintest' if is_faint else 'brightest'}": limit}
     end, cause = (
         ("faint", "as under a detection limit") if is_faint else ("bright", "as if they saturate")
     )
@@ -56,20 +61,23 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     shapes = Basis("legendre", 2).terms(data.x, data.y)[1:]
     values = [ramp * pattern[None] for ramp in (faint, bright, rank)] + [rank * shapes]
     values.append(_lost_at_the_limit(sample) if is_faint else _lost_above_knees(sample))
-    forms = [Form(TermColumns(each), len(each), remedy, has_prior=False) for each in values]
+    forms = [Form(TermColumns(tried), len(tried), remedy, has_prior=False) for tried in values]
     preference = AT_A_CEILING if not is_faint and _has_ceiling(sample) else PREFERENCE
     return Candidate("brightness", advice, forms, adds_modes=False, preference=preference)
 
 
 def _lost_above_knees(sample: Sample) -> Floats:
-    """The share of each row's counts above each of some levels, where saturation may set in."""
-    knees = np.quantile(sample.levels[sample.observed], KNEES)[:, None]
-    lost = np.maximum(sample.levels - knees, 0)
-    return np.asarray(lost / np.maximum(np.abs(sample.levels), 1e-300))
+    """Return the fraction of each row's linear counts above each knee, shape [knees, rows].
+
+    The knees are the quantiles KNEES of those counts, at which saturation may set in.
+    """
+    knees = np.quantile(sample.brightness[sample.observed], KNEES)[:, None]
+    lost = np.maximum(sample.brightness - knees, 0)
+    return np.asarray(lost / np.maximum(np.abs(sample.brightness), 1e-300))
 
 
 def _has_ceiling(sample: Sample) -> bool:
-    """Whether rows pile up at the highest counts. No curve can undo such saturation."""
+    """Return whether rows pile up at the highest counts: a saturation that no curve can undo."""
     counts = sample.data.columns[MEASURED][sample.observed]
     shares = counts / max(np.quantile(counts, 0.999), 1e-300)
     at_top, below = (shares > 0.97).sum(), ((shares > 0.7) & (shares <= 0.97)).sum()
@@ -77,30 +85,33 @@ def _has_ceiling(sample: Sample) -> bool:
 
 
 def _lost_at_the_limit(sample: Sample) -> Floats:
-    """By what share the counts are high if only rows above a limit are kept (Eddington's bias).
+    """Return each row's fractional excess of counts under a detection limit, shape [4, rows].
 
-    The limit may be in the signal-to-noise ratio or in the counts, and is taken from the least.
+    This is Eddington's bias, from keeping only the rows above the limit. The four versions have a
+    limit in the signal-to-noise ratio or in the counts, each with the noise as it is and doubled.
+    The limit is read off the faintest rows.
     """
-    data, rows, found = sample.data, sample.observed, []
+    data, rows, biases = sample.data, sample.observed, []
     # A row's own error has its noise in it, and would follow its residual.
     per_second = data.source_sums(sample.variance * rows) / data.source_sums(data.time * rows)
     errors = np.sqrt(data.per_row(per_second) * data.time)
-    expected = np.maximum(sample.levels / errors, 1e-3)
+    expected = np.maximum(sample.brightness / errors, 1e-3)
     least_ratio = np.quantile((data.counts / np.sqrt(sample.variance))[rows], 0.002)
     least_counts = np.quantile(data.counts[rows], 0.002)
     for limit in (least_ratio, least_counts / errors):
         for widening in (1, 2):  # the rate is biased too, and the errors may be understated
             above = np.maximum((expected - limit) / widening, -5)
             mills_ratio = np.exp(-(above**2) / 2) / np.sqrt(2 * np.pi) / ndtr(above)
-            found.append(mills_ratio / expected)
-    return np.array(found)
+            biases.append(mills_ratio / expected)
+    return np.array(biases)
 
 
 def _cut(rank: Floats, pulls: Floats, information: Floats, sigmas: float) -> float:
-    """The share of the rows to leave out at the low end of `rank`.
+    """Return the share of the rows, at most MOST_CUT, to leave out at the low end of `rank`.
 
-    It is one step past the first cut beyond which the flat's amplitude has stopped growing: no
-    deeper cut raises it by more than SHALLOW, and by so many `sigmas`.
+    The share is one step past the first cut beyond which the flat's amplitude has stopped growing:
+    no deeper cut raises the amplitude by more than both SHALLOW and `sigmas` times its noise. The
+    amplitude is the sum of `pulls` over that of `information`, in the rows that stay.
     """
     shares = np.arange(0, MOST_CUT + STEP / 2, STEP)
     weights = np.array([information[rank >= share].sum() for share in shares]) + 1e-300

@@ -14,7 +14,10 @@ Remedy = dict[str, Any]  # scenario keys and their values; a term is given as it
 
 @dataclass(frozen=True)
 class Check:
-    """`size` is the rms fractional effect, and `advice` says in words what is wrong."""
+    """The outcome of one test of a fit.
+
+    `size` is the rms fractional effect, and `advice` says in words what is wrong.
+    """
 
     name: str
     passed: bool
@@ -28,11 +31,16 @@ class Check:
 
     @property
     def can_be_refined(self) -> bool:
+        """Return whether the check failed and has a remedy that `refine` may apply unasked."""
         return not self.passed and self.automatic and bool(self.remedy)
 
     @property
     def priority(self) -> tuple[bool, bool, bool, float, float]:
-        """The order in which `refine` takes the failures; then the others, the largest first."""
+        """Return a sort key that puts the checks in the order in which `refine` takes them.
+
+        Failures that `refine` can mend come first, by falling merit and with the error bars last.
+        The other failures follow, and then the checks that passed, each by falling size.
+        """
         is_last, size = self.name == ERROR_BARS, float(np.nan_to_num(self.size))
         merit = self.merit if self.can_be_refined else 0.0
         return self.passed, not self.can_be_refined, is_last, -merit, -size

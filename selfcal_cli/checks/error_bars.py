@@ -17,11 +17,13 @@ from selfcal_cli.model.terms import TermColumns
 
 WELL_ABOVE = 1.25  # the jackknife's error over the formal one
 FALSE_ALARMS = 0.004
-FEW_GROUPS = 10
-TRIED_COLUMNS = 1_000  # of the models that might mend it
+FEW_GROUPS = 10  # jackknife groups, below which the errors are rough
+TRIED_COLUMNS = 1_000  # the most columns in each model that `_flicker` tries
 
 
 class _Ratio(NamedTuple):
+    """The jackknife's error over the formal one, `by` one kind of unit and `of` one term."""
+
     by: str
     of: str  # blank for the response
     ratio: float
@@ -29,7 +31,11 @@ class _Ratio(NamedTuple):
 
 
 def _ratios(unit: UnitErrors) -> Iterator[_Ratio]:
-    """The references have a check of their own."""
+    """Yield the jackknife's error over the formal one for the response, each curve and offset.
+
+    All are for one kind of jackknife unit. The references' scale is skipped, since the references
+    have a check of their own.
+    """
     if np.isfinite(unit.p_value):
         yield _Ratio(unit.by, "", unit.ratio, unit.p_value)
     for term, excess in unit.terms.items():
@@ -38,23 +44,27 @@ def _ratios(unit: UnitErrors) -> Iterator[_Ratio]:
 
 
 def error_bars(result: Fit, sample: Sample | None) -> Check | None:
-    """None if the jackknife has nothing to go by."""
-    ratios = [each for unit in result.unit_errors for each in _ratios(unit)]
+    """Return the check that the jackknife's errors are not well above the formal ones.
+
+    The check always passes if the fit already reports the jackknife's errors. Return None if the
+    jackknife gave no ratio to judge, as with too few jackknife groups.
+    """
+    ratios = [r for unit in result.unit_errors for r in _ratios(unit)]
     if not ratios:
         return None
-    p_value = min(min(each.p_value for each in ratios) * len(ratios), 1.0)
+    p_value = min(min(r.p_value for r in ratios) * len(ratios), 1.0)
     bound = FALSE_ALARMS / len(ratios)
-    high = [each for each in ratios if each.ratio > WELL_ABOVE and each.p_value < bound]
-    worst = max(high or ratios, key=lambda each: (not each.of, each.ratio))
+    high = [r for r in ratios if r.ratio > WELL_ABOVE and r.p_value < bound]
+    worst = max(high or ratios, key=lambda r: (not r.of, r.ratio))
     size = result.formal_response_error * (1 if worst.of else worst.ratio)
-    found = (
+    summary = (
         f"by {worst.by}, the jackknife's error{worst.of} is {worst.ratio:.2g} times the formal one"
     )
     if result.options.jackknife:
-        return Check(ERROR_BARS, True, np.nan, size, advice=f"{found}, and is what is reported")
+        return Check(ERROR_BARS, True, np.nan, size, advice=f"{summary}, and is what is reported")
     if not high:
-        return Check(ERROR_BARS, True, p_value, size, advice=found)
-    advice = f"{found}, so the rows share their noise and the reported errors are too small"
+        return Check(ERROR_BARS, True, p_value, size, advice=summary)
+    advice = f"{summary}, so the rows share their noise and the reported errors are too small"
     if sample and worst.by == EXPOSURE and (scatter := _flicker(sample)):
         advice += (
             f". The detectors flicker by {scatter:.2%}, so a better model has a zero point for "
@@ -67,30 +77,34 @@ def error_bars(result: Fit, sample: Sample | None) -> Check | None:
 
 
 def jackknife_warnings(units: list[UnitErrors]) -> list[str]:
-    """What the jackknife could not use."""
-    found = []
+    """Return warnings about jackknife groups that are too few, or that cannot be left out."""
+    warnings = []
     for unit in units:
         if unit.steps is None:
-            found.append(
+            warnings.append(
                 f"the jackknife cannot go by {unit.by}: it needs {LEAST_GROUPS} that can each be "
                 f"left out, and there are only {unit.groups}. Noise that the rows of one "
                 f"{unit.by} share is not in the errors"
             )
         elif unit.groups < FEW_GROUPS:
-            found.append(
+            warnings.append(
                 f"the jackknife by {unit.by} has only {unit.groups} groups, so its errors are rough"
             )
         if unit.freeing:
-            found.append(
+            warnings.append(
                 f"leaving out {unit.freeing} of the groups by {unit.by} would free a mode of the "
                 "response, so the jackknife keeps those in. That mode's error may be too small; "
-                "repeat the exposures that hold it"
+                "repeat the exposures that constrain it"
             )
-    return found
+    return warnings
 
 
 def _flicker(sample: Sample) -> float:
-    """The rms of a factor for each detector and exposure, if that beats a smooth pattern; or 0."""
+    """Return the fractional rms by which each detector's gain changes from exposure to exposure.
+
+    Return 0 if there is one detector, if the flicker is not significant or cannot be tested, or if
+    a quadratic surface for each exposure explains more.
+    """
     data, detectors = sample.data, sample.fit.options.detectors
     if detectors == 1:
         return 0.0

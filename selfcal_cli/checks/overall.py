@@ -12,10 +12,14 @@ from selfcal_cli.inference.outcome import Fit
 POOR_P_VALUE = 1e-3
 LARGE_FLOOR = 0.01  # and more than BESIDE_ERRORS times the stated errors
 BESIDE_ERRORS = 3.0
-HARDLY = 0.8  # of the scatter before the fit
+HARDLY = 0.8  # a fit that leaves more than this share of the scatter has hardly helped
 
 
 def overall_checks(result: Fit, scatter: Scatter) -> Iterator[Check]:
+    """Yield the checks of chi2, of the error floor if the fit has one, and of the scatter.
+
+    A failed check follows if the response is not positive wherever sources fall.
+    """
     unclipped: Remedy = {"fit.clip": 4} if result.options.clip is None else {}
     yield _chi2(result, scatter, unclipped)
     if result.weights.floor and scatter.stated:
@@ -26,7 +30,11 @@ def overall_checks(result: Fit, scatter: Scatter) -> Iterator[Check]:
 
 
 def chi2_in_words(result: Fit) -> str:
-    """With as many digits as it takes to tell it from what is expected."""
+    """Return a phrase such as "chi2/Ndof is 1.03", with the value that clipping should leave.
+
+    The value has as many digits as it takes to differ from 1 and from the expected value. The
+    expected value is named only if it is not 1.
+    """
     value, expected = result.chi2 / result.ndof, result.options.kept_variance
     digits = next((n for n in range(3, 9) if f"{value:.{n}g}" not in ("1", f"{expected:.{n}g}")), 9)
     if abs(expected - 1) < 5e-4:
@@ -35,6 +43,7 @@ def chi2_in_words(result: Fit) -> str:
 
 
 def not_positive(lowest: float) -> str:
+    """Return the message for a response that falls to `lowest`, which is 0 or less."""
     return (
         f"the response is not positive everywhere (down to {lowest:.3g} where sources fall); "
         "lower fit.degree, or set fit.clip and fit.error_floor"
@@ -42,6 +51,11 @@ def not_positive(lowest: float) -> str:
 
 
 def _chi2(result: Fit, scatter: Scatter, unclipped: Remedy) -> Check:
+    """Return the check "chi2", which fails if the fit's p-value is below POOR_P_VALUE.
+
+    Its size is the fractional scatter beyond the stated errors. The remedy is an automatic floor,
+    or `unclipped` if the fit has one already.
+    """
     excess = float(np.sqrt(max(scatter.after**2 - scatter.stated**2, 0)))
     if not result.p_value < POOR_P_VALUE:
         return Check("chi2", True, result.p_value, excess)
@@ -54,6 +68,10 @@ def _chi2(result: Fit, scatter: Scatter, unclipped: Remedy) -> Check:
 
 
 def _floor(floor: float, scatter: Scatter, unclipped: Remedy) -> Check:
+    """Return the check "error floor", which fails if the floor is large beside the stated errors.
+
+    The floor must exceed both LARGE_FLOOR and BESIDE_ERRORS times the stated fractional error.
+    """
     if floor <= max(LARGE_FLOOR, BESIDE_ERRORS * scatter.stated):
         return Check("error floor", True, np.nan, floor)
     advice = (
@@ -64,6 +82,7 @@ def _floor(floor: float, scatter: Scatter, unclipped: Remedy) -> Check:
 
 
 def _scatter(scatter: Scatter) -> Check:
+    """Return the check "scatter", which fails if a large scatter is hardly lowered by the fit."""
     unexplained = scatter.after > max(LARGE_FLOOR, BESIDE_ERRORS * scatter.stated)
     if not (unexplained and scatter.after > HARDLY * scatter.before):
         return Check("scatter", True, np.nan, scatter.after)

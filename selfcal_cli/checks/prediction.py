@@ -1,7 +1,7 @@
 """How well a fit predicts sources that it has not seen.
 
-Each source is predicted by the solution without its group, which the jackknife has found. A table
-of too few sources is judged on exposures or rows that are left out instead.
+Each source is predicted by the fit without its jackknife group, which the jackknife has found. A
+table of too few sources is judged on exposures or rows that are left out instead.
 """
 
 from collections.abc import Sequence
@@ -25,11 +25,16 @@ class Gain:
     error: float  # of their difference
 
     def __str__(self) -> str:
+        """Return a phrase with the scatter of unseen sources after and before, in per cent."""
         return f"unseen sources scatter by {100 * self.after:#.3g}%, from {100 * self.before:#.3g}%"
 
 
 def prediction_gain(before: Sequence[Fit], after: Sequence[Fit]) -> Gain | None:
-    """Over the rows that both use, with the later weights. None if there is no way to tell."""
+    """Return the fractional scatter of unseen rows under the earlier and under the later fits.
+
+    Both scatters are over the rows that both use, with the later weights. Return None if a fit has
+    no jackknife steps, or if the shared rows have no repeated source.
+    """
     old, new = _unseen(before), _unseen(after)
     if old is None or new is None:
         return None
@@ -43,33 +48,37 @@ def prediction_gain(before: Sequence[Fit], after: Sequence[Fit]) -> Gain | None:
     source, weights = np.unique(new["source"], return_inverse=True)[1], 1 / new["variance"]
 
     def fitted(rows: Rows) -> Floats:
+        """Return each row's model counts, with its source's rate fitted anew to `signal`."""
         weighted = weights * rows["throughput"]
         sums = [np.bincount(source, weighted * rows[name]) for name in ("signal", "throughput")]
         return np.asarray((sums[0] / sums[1])[source] * rows["throughput"])
 
     squares = [weights * (rows["signal"] - fitted(rows)) ** 2 for rows in (old, new)]
     repeats = 1 - 1 / np.bincount(source)[source]
-    size = float(weights * repeats @ fitted(new) ** 2)
-    if not size:
+    weight = float(weights * repeats @ fitted(new) ** 2)
+    if not weight:
         return None
-    first, second = (float(np.sqrt(each.sum() / size)) for each in squares)
+    first, second = (float(np.sqrt(chi2.sum() / weight)) for chi2 in squares)
     unit = np.unique(new["unit"], return_inverse=True)[1]
     differences = np.bincount(unit, squares[0] - squares[1])
-    error = np.sqrt(len(differences)) * differences.std() / size / max(first + second, 1e-300)
+    error = np.sqrt(len(differences)) * differences.std() / weight / max(first + second, 1e-300)
     return Gain(first, second, float(error))
 
 
 def _unseen(fits: Sequence[Fit]) -> Rows | None:
-    """The sampled rows. `signal` has the counts, less what the model changes without the row.
+    """Return the fits' sampled rows as named columns, for predicting each row as if unseen.
 
-    References are among them, since only they can tell an error that the rates absorb.
+    `signal` has the counts, less the change of the model when the row's jackknife group is left
+    out. `unit` has the row's source or jackknife group. Reference magnitudes are among the rows,
+    since only they can reveal an error that the rates absorb. Return None if a fit has no jackknife
+    steps.
     """
     parts, sources = [], 0
     for result in fits:
         usable = [unit for unit in result.unit_errors if unit.steps is not None]
         if not usable:
             return None
-        unit, sample = min(usable, key=lambda each: each.by != SOURCE), Sample(result)
+        unit, sample = min(usable, key=lambda kind: kind.by != SOURCE), Sample(result)
         data, count = sample.data, result.options.jackknife_groups
         group = jackknife_group_of_rows(data, unit.by, count)
         assert result.minimum

@@ -30,7 +30,7 @@ MOSTLY = 0.6  # the share of a failure's variance from which another failure exp
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """The failures come first, in the order in which `refine` would take them."""
+    """A fit's checks, with the failures first in `refine`'s order, and its weakest mode."""
 
     checks: list[Check]
     weak_mode: WeakMode
@@ -45,40 +45,53 @@ class _Finding:
 
 
 def checked(result: Fit, scatter: Scatter, columns_of: Callable[[Sample], TableColumns]) -> Checked:
-    """Check a fit that has a solution."""
+    """Return a solved fit's checks, in the order in which to mend them, and its weakest mode.
+
+    `columns_of` gives the table's further columns for a sample's rows. With fewer than LEAST_NDOF
+    degrees of freedom, no candidates are tried.
+    """
     weak_mode, sample = WeakMode.of(result), None
-    found = [_Finding(check) for check in overall_checks(result, scatter)]
+    findings = [_Finding(check) for check in overall_checks(result, scatter)]
     if result.ndof >= LEAST_NDOF:
         sample = Sample(result)
-        found += _structure(sample, columns_of(sample), scatter)
+        findings += _structure(sample, columns_of(sample), scatter)
         data, rows = sample.data, sample.observed
         places = Places(data.x[rows], data.y[rows], data.detector[rows])
     else:
         places = Flat(result.response, result.options.frame).places(16)
         places = Places(places.x, places.y, np.maximum(places.detector, 0))
-    found.append(_Finding(weak_mode.check(places)))
+    findings.append(_Finding(weak_mode.check(places)))
     if check := error_bars(result, sample):
-        found.append(_Finding(check))
-    first, *rest = sorted(found, key=lambda finding: finding.check.priority)
+        findings.append(_Finding(check))
+    first, *rest = sorted(findings, key=lambda finding: finding.check.priority)
     checks = [first.check, *(_marked(finding, first, sample) for finding in rest)]
     return Checked(checks, weak_mode)
 
 
 def _structure(sample: Sample, table: TableColumns, scatter: Scatter) -> list[_Finding]:
-    """The tests that share the chance of a false alarm among them."""
-    every = chain(candidates(sample, table), [brightness.candidate(sample, table)])
-    found = [finding for each in every if (finding := _tried(sample, each, scatter))]
+    """Return a finding for each testable candidate, and one for the references if there are any.
+
+    The tests share one chance of a false alarm, so a finding fails only if its p-value is below
+    that chance divided by their number.
+    """
+    untried = chain(candidates(sample, table), [brightness.candidate(sample, table)])
+    findings = [finding for candidate in untried if (finding := _tried(sample, candidate, scatter))]
     if not sample.observed.all():
-        found.append(_Finding(_references(sample)))
-    bound = (FALSE_ALARMS - POOR_P_VALUE) / max(len(found), 1)
-    for n, check in enumerate(finding.check for finding in list(found)):
+        findings.append(_Finding(_references(sample)))
+    bound = (FALSE_ALARMS - POOR_P_VALUE) / max(len(findings), 1)
+    for n, check in enumerate(finding.check for finding in list(findings)):
         if check.passed or not check.p_value < bound:
-            found[n] = _Finding(Check(check.name, True, check.p_value, check.size))
-    return found
+            findings[n] = _Finding(Check(check.name, True, check.p_value, check.size))
+    return findings
 
 
 def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding | None:
-    """Its best form. It may still pass, once the number of candidates is known."""
+    """Return the finding from trying all of a candidate's forms, sized by the best one.
+
+    A failure has the remedy of the best significant form that the dithers can constrain, if there
+    is one. It may still pass once the number of candidates is known. Return None if no form can be
+    tested, or if the candidate's column explains the noise itself.
+    """
     trials = [
         (form, Trial(sample, sample.design(form.columns, form.size, adds=form.adds), form.held))
         for form in candidate.forms
@@ -107,12 +120,15 @@ def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding |
 
 
 def _response_error(result: Fit) -> float:
-    """Formal, so that no check depends on which errors are reported."""
+    """Return the response's formal rms fractional error, scaled up if chi2/Ndof is above 1.
+
+    The jackknife is ignored, so that no check depends on which errors are reported.
+    """
     return result.formal_response_error * understatement(result.chi2, result.ndof)
 
 
 def _marked(finding: _Finding, first: _Finding, sample: Sample | None) -> Check:
-    """A failure, with a remark if the first one's remedy would probably mend it too."""
+    """Return the finding's check, with a remark if mending `first` will probably mend it too."""
     check = finding.check
     if check.passed or first.change is None or not (sample and first.check.can_be_refined):
         return check
@@ -130,7 +146,10 @@ def _marked(finding: _Finding, first: _Finding, sample: Sample | None) -> Check:
 
 
 def _references(sample: Sample) -> Check:
-    """Whether they scatter more than their errors say."""
+    """Return the check of whether the reference magnitudes scatter more than their errors say.
+
+    The check is always marked as failed, and the caller passes it if its p-value is high enough.
+    """
     squares, count, error = sample.reference_misfit
     p_value = float(chdtrc(count, count * squares / sample.fit.options.kept_variance))
     needed = float(f"{error * np.sqrt(squares) / MAGNITUDE_TO_LOG:.2g}")
@@ -144,26 +163,32 @@ def _references(sample: Sample) -> Check:
 
 
 def _explains_noise(trial: Trial, scatter: Scatter) -> bool:
-    """No property of the instrument could take the scatter well below the stated errors."""
-    left = scatter.after * np.sqrt(max(1 - trial.share, 0))
-    return bool(trial.share > 0.25 and left < 0.85 * min(scatter.stated, scatter.after))
+    """Return whether the trial's columns would take the scatter well below the stated errors.
+
+    No property of the instrument could do that, so such a column must restate the measurement.
+    """
+    remaining = scatter.after * np.sqrt(max(1 - trial.share, 0))
+    return bool(trial.share > 0.25 and remaining < 0.85 * min(scatter.stated, scatter.after))
 
 
 def _remedy(candidate: Candidate, form: Form, trial: Trial) -> Remedy:
-    """The form's, if the dithers can hold the modes that it adds."""
+    """Return the form's remedy, or an empty one if the dithers cannot constrain its new modes.
+
+    Zero points are always offered, with a prior added if free ones would be poorly constrained.
+    """
     if not candidate.adds_modes:
         return form.remedy
     size = trial.score.size
-    if "fit.zero_points" in form.remedy:  # free, they may leave a gradient or a level free
+    if "fit.zero_points" in form.remedy:  # free ones may leave a gradient or a level open
         are_linked = len(trial.independent) >= form.size - 1
-        free = are_linked and trial.amplification(None, in_response=False) <= amplification.MOST
-        return form.remedy | ({} if free else {"fit.zero_point_prior": float(f"{size:.1g}")})
-    if not candidate.in_response:  # it can only spoil the flat through the modes that follow it
+        is_firm = are_linked and trial.amplification(None, in_response=False) <= amplification.MOST
+        return form.remedy | ({} if is_firm else {"fit.zero_point_prior": float(f"{size:.1g}")})
+    if not candidate.in_response:  # such a term spoils the flat only by trading with it
         growth = trial.amplification(None, in_response=False, all_columns=False)
         return form.remedy if growth <= amplification.MOST else {}
     # A term has a prior, and leaves out what the rates or zero points absorb.
     prior, whole = (max(size, 1e-6), False) if form.has_prior else (None, True)
     growth = trial.amplification(prior, all_columns=whole)
-    if candidate.of_a_column:  # one that follows the position could trade with the flat
+    if candidate.of_a_column:  # a column that follows the position could trade with the flat
         growth = max(growth, trial.amplification(None, in_response=False, all_columns=whole))
     return form.remedy if growth <= amplification.MOST else {}

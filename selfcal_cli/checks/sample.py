@@ -15,7 +15,7 @@ from selfcal_cli.inference.normal import Derivatives, Linearisation, NonLinear
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction
 from selfcal_cli.inference.weighting import Weighting
-from selfcal_cli.model.arrays import Floats, Ints
+from selfcal_cli.model.arrays import Floats, Ints, Rows
 from selfcal_cli.model.jackknife_groups import jackknife_group_of_rows
 from selfcal_cli.model.labels import scrambled
 from selfcal_cli.model.observations import Observations, stacked_observations
@@ -42,9 +42,16 @@ class Equations:
 
 
 class Sample:
-    """The used rows of some of a fit's sources. Large tables give the same ones however cut."""
+    """The used rows of a solved fit's repeated sources, thinned to about ROWS in a large table.
+
+    The same sources are drawn however the table is partitioned. `model` and `residuals` are in
+    units of each row's error, and `direction` is the model's derivative by the rate, of length 1
+    within each source. `scale` is chi2/Ndof, and `weight` is the sum of `model` squared over the
+    instrument's rows.
+    """
 
     def __init__(self, result: Fit) -> None:
+        """Draw the sample from a solved fit, and fit its sources' rates again."""
         assert result.minimum
         self.fit, share = result, ROWS / result.weights.used_rows.rows
         arguments = (result.weights.parts, result.minimum.point.predictions, share)
@@ -66,14 +73,15 @@ class Sample:
 
     @property
     def all_throughput(self) -> Floats:
-        """For the rows of `with_clipped`."""
+        """Return the fitted throughput of each row of `with_clipped`, clipped rows included."""
         return self.with_clipped.columns[_THROUGHPUT]
 
     @cached_property
     def shrunk_zero_points(self) -> Floats | float:
-        """Each row's zero point, if a candidate must not follow it; or 1.
+        """Return each row's zero point as a factor, if a prior shrinks very many of them; or 1.0.
 
-        A prior leaves some of each zero point in its residuals, and over very many that adds up.
+        A prior leaves some of each zero point in the residuals. Over very many zero points that
+        adds up, so a candidate must divide them out or it would follow them.
         """
         problem, prior = self.fit.problem, self.fit.options.zero_point_prior
         if not prior or len(problem.groups) ** 2 < prior**2 * self.weight:
@@ -81,15 +89,19 @@ class Sample:
         return np.exp(self.observed * self.fit.parameters[problem.layout.dense + self.data.group])
 
     @cached_property
-    def levels(self) -> Floats:
-        """The counts of a linear detector, for the candidates that follow them."""
+    def brightness(self) -> Floats:
+        """Return the model's linear counts in each row, without shrunk zero points, shape [rows].
+
+        The candidates that depend on brightness follow these counts.
+        """
         return self.linear / self.shrunk_zero_points
 
     def _honest_variance(self) -> tuple[Floats, float]:
-        """The variances, and chi2 / Ndof under them.
+        """Return the variance to test each row with, shape [rows], and chi2/Ndof under it.
 
-        Without a floor that they need, a few bright rows would make any candidate significant. So
-        would references whose errors are understated.
+        If chi2 is high, the fit's variances get the floor that they lack, and the references' are
+        scaled up to their real scatter. Otherwise a few bright rows, or references whose errors are
+        understated, would make any candidate significant.
         """
         data, result = self.data, self.fit
         variance, kept = data.columns[_VARIANCE], result.options.kept_variance
@@ -99,8 +111,8 @@ class Sample:
         used_rows = result.weights.used_rows
         share = (len(data) - len(data.visits)) / (used_rows.rows - used_rows.sources)
         misfit = Misfit.of(data, self.throughput, variance, 1 / variance)
-        own = share * (result.ndof - used_rows.references) * kept
-        floor = needed_floor(InMemory([misfit]), own, None, 0.0) if own > 0 else 0.0
+        target_chi2 = share * (result.ndof - used_rows.references) * kept
+        floor = needed_floor(InMemory([misfit]), target_chi2, None, 0.0) if target_chi2 > 0 else 0.0
         if not floor and self.observed.all():
             return variance, scale
         variance = variance + (floor * self._expected(variance) * self.observed) ** 2
@@ -109,10 +121,15 @@ class Sample:
         return variance, float(chi2 / (share * result.ndof))
 
     def _expected(self, variance: Floats) -> Floats:
+        """Return each row's model counts, with the rates fitted under these variances."""
         rates = self.data.rates(self.throughput, 1 / variance)[0]
         return np.asarray(self.data.per_row(rates) * self.throughput)
 
     def _references(self, variance: Floats) -> tuple[float, int]:
+        """Return the mean squared pull of the reference magnitudes, and their number.
+
+        The pulls are under these variances. Without references the result is (1.0, 0).
+        """
         if self.observed.all():
             return 1.0, 0
         freedom = self.data.residual_variance(self.throughput, 1 / variance)
@@ -122,20 +139,23 @@ class Sample:
 
     @property
     def reference_misfit(self) -> tuple[float, int, float]:
-        """The references' mean squared pull, their number, and their median stated error."""
+        """Return the references' mean squared pull, number, and median stated fractional error."""
         stated, rows = self.data.columns[_VARIANCE], ~self.observed
         error = float(np.median(np.sqrt(stated[rows]) / self.data.counts[rows]))
         return *self._references(np.where(rows, stated, self.variance)), error
 
     def design(self, columns: TermColumns, size: int, *, adds: bool = False) -> Derivatives:
-        """For a term's columns, which are for the instrument's rows alone. They may add counts."""
+        """Return the derivatives J and B of the model, over its errors, by `size` new parameters.
+
+        `columns` are fractions of the model, or counts if `adds`. J is 0 in a reference's row.
+        """
         slope = (1 / np.sqrt(self.variance) if adds else self.model) * self.observed
         j = normal.jacobian([(columns, size, slope)], sparse=columns.first is not None)
         return Derivatives(j, normal.summed_by_source(j, self.direction, self.data.bounds))
 
     @cached_property
     def all_derivatives(self) -> list[Derivatives]:
-        """The fit's own, in the order of its parameters."""
+        """Return J and B on the sample for each range of the fit's parameters, zero points last."""
         data, layout = self.data, self.fit.problem.layout
         signal = data.columns.get(_SIGNAL, self.linear)
         nonlinear = NonLinear(self.linear, signal, data.time, 1 / np.sqrt(self.variance))
@@ -145,14 +165,18 @@ class Sample:
 
     @property
     def derivatives(self) -> list[Derivatives]:
-        """Those of the parameters that are fitted again beside a candidate."""
+        """Return J and B for the fit's parameters that are fitted again beside a candidate.
+
+        Those are all the parameters, except for the zero points if there are over MOST_ZERO_POINTS.
+        """
         zero_points = self.fit.problem.layout.zero_points
         too_many = zero_points and zero_points.size > MOST_ZERO_POINTS
         return self.all_derivatives[:-1] if too_many else self.all_derivatives
 
     @cached_property
     def equations(self) -> Equations:
-        size, dense = sum(each.size for each in self.derivatives), self.fit.problem.layout.dense
+        """Return the fit's factored normal equations on the sample, with the rates eliminated."""
+        size, dense = sum(part.size for part in self.derivatives), self.fit.problem.layout.dense
         gram, absorbed = np.zeros((size, size)), np.zeros((size, size))
         normal.add_products(gram, absorbed, self.derivatives)
         precision = self.fit.problem.priors.precision[:size]
@@ -166,20 +190,27 @@ class Sample:
 
     @cached_property
     def groups(self) -> dict[str, Groups]:
-        """The sample dealt by each kind of unit that it has enough of."""
-        options, data, found = self.fit.options, self.data, {}
+        """Return the sample's jackknife groups for each kind of unit, such as "source", by name.
+
+        A kind of unit is left out if its rows fill fewer than LEAST_GROUPS jackknife groups.
+        """
+        options, data, dealt = self.fit.options, self.data, {}
         for unit in options.units:
             group = jackknife_group_of_rows(data, unit, options.jackknife_groups)
             if np.count_nonzero(np.bincount(group[self.observed])) >= LEAST_GROUPS:
-                found[unit] = Groups(group, options.jackknife_groups, self.direction, data.visits)
-        return found
+                dealt[unit] = Groups(group, options.jackknife_groups, self.direction, data.visits)
+        return dealt
 
     @cached_property
     def levers(self) -> Levers:
+        """Return the rms change within sources of ln(counts), ln(count rate) and ln(time)."""
         return Levers.from_sums(lever_sums(self.data, self.throughput, self.model))
 
     def without_rates(self, values: Floats) -> Floats:
-        """Row values in units of their errors, less what each source's rate would absorb."""
+        """Return the rows' values less the part that each source's rate would absorb, shape [rows].
+
+        The values, and the result, are in units of each row's error.
+        """
         absorbed = self.data.per_row(self.data.source_sums(self.direction * values))
         return np.asarray(values - self.direction * absorbed)
 
@@ -187,12 +218,17 @@ class Sample:
 def _drawn(
     data: Observations, weighting: Weighting, prediction: Prediction, share: float
 ) -> Observations:
+    """Return one partition's rows of a random `share` of its fitted sources, clipped or not.
+
+    The fit's throughput, variance and mask of used rows are added as columns. `counts` is made
+    proportional to the rates, and the column MEASURED keeps the measured counts.
+    """
     chosen = data.fitted(weighting.variance > 0)
     if share < 1:
         names = data.columns.get(ROW, data.source)[data.bounds[:-1]]
         chosen &= data.per_row(scrambled(names) < share)
-    own = {_THROUGHPUT: prediction.throughput, _VARIANCE: weighting.variance, _USED: weighting.used}
-    own[MEASURED] = data.counts
+    of_fit: Rows = {_THROUGHPUT: prediction.throughput, _VARIANCE: weighting.variance}
+    of_fit |= {_USED: weighting.used, MEASURED: data.counts}
     if prediction.tangent:
-        own |= {_LINEAR: prediction.tangent.linear, _SIGNAL: prediction.tangent.signal}
-    return replace(prediction.proportional(data), columns=data.columns | own)[chosen]
+        of_fit |= {_LINEAR: prediction.tangent.linear, _SIGNAL: prediction.tangent.signal}
+    return replace(prediction.proportional(data), columns=data.columns | of_fit)[chosen]

@@ -5,7 +5,7 @@ F distribution, and the structure's rms is sqrt((D - T) / sum m^2), with m the m
 
 For independent rows, T = n chi2 / Ndof. That holds under an automatic floor too, which hides
 structure from chi2. Where rows share their noise T is larger, and is then taken from how the new
-coefficients move when groups of sources or of exposures are left out (Rao and Scott).
+coefficients move when jackknife groups of sources or of exposures are left out (Rao and Scott).
 """
 
 from dataclasses import dataclass
@@ -27,13 +27,15 @@ from selfcal_cli.inference.normal import Derivatives, places_of, pulled_back
 from selfcal_cli.model.arrays import Floats
 
 BEYOND_DOUBT = 25  # D / T, from which T's first order will do
-CHANCE_EXCESS = 0.05  # the p-value above which the groups' excess costs the test no freedom
+CHANCE_EXCESS = 0.05  # above this p-value, the jackknife's excess costs the test no freedom
 HOLDING = 100.0  # times all the columns' information, on a combination that is held
 TOLERANCE = 1e-3  # of the left-out steps' squared size
 
 
 @dataclass(frozen=True)
 class Score:
+    """The p-value of a trial's fall in chi2, and the fractional rms `size` of what it found."""
+
     p_value: float
     size: float
     merit: float  # as size squared, but with twice the price for the noise (Akaike)
@@ -43,12 +45,15 @@ class Trial:
     """A candidate's normal equations, once the fit's own parameters are eliminated."""
 
     def __init__(self, sample: Sample, design: Derivatives, held: Floats | None = None) -> None:
-        """`held` has combinations of the columns that are to stay at 0, one a row."""
+        """Eliminate the fit's parameters from the new columns, and set `gain`: the fall in chi2.
+
+        `held` has one row for each combination of the new columns that is to stay at 0.
+        """
         self.sample, self.design = sample, design
         equations = sample.equations
         self._gram = product(design.j, design.j)
-        self._gram_across = np.vstack([product(own.j, design.j) for own in sample.derivatives])
-        across = np.vstack([-product(own.b, design.b) for own in sample.derivatives])
+        self._gram_across = np.vstack([product(part.j, design.j) for part in sample.derivatives])
+        across = np.vstack([-product(part.b, design.b) for part in sample.derivatives])
         across += self._gram_across
         self._whitened = solve_transposed(equations.upper, across[equations.kept])
         self._matrix = self._gram - product(design.b, design.b)
@@ -64,34 +69,43 @@ class Trial:
 
     @property
     def is_testable(self) -> bool:
+        """Return whether the columns add at least one independent parameter, but under Ndof."""
         return 0 < len(self.independent) < self.sample.ndof
 
     @property
     def share(self) -> float:
-        """Of chi2, that the columns explain."""
+        """Return the fraction of the sample's chi2 that the new columns explain."""
         return self.gain / (self.sample.scale * self.sample.ndof)
 
     @cached_property
     def coefficients(self) -> Floats:
-        found = np.zeros(self.design.size)
-        found[self.independent] = solve_upper(self._upper, self._descent)
-        return found
+        """Return each new column's best coefficient, shape [columns]; 0 for a dependent one."""
+        coefficients = np.zeros(self.design.size)
+        coefficients[self.independent] = solve_upper(self._upper, self._descent)
+        return coefficients
 
     @cached_property
     def change(self) -> Floats:
-        """What the columns add to each row's model, in units of its error."""
+        """Return what the new columns add to each row's model, over its error, shape [rows].
+
+        The rates and the fit's own parameters are adjusted along with the new coefficients.
+        """
         following = self._following(self._whitened @ self.coefficients)
         return self._model_change(np.concatenate([following, self.coefficients]))
 
     @cached_property
     def plain_score(self) -> Score:
-        """As if the rows were independent."""
+        """Return the new columns' p-value, size and merit, if the rows' noise is independent."""
         count, ndof = len(self.independent), self.sample.ndof
         return self._score(count * self._noise, count, ndof - count)
 
     @cached_property
     def score(self) -> Score:
-        """Against the rows' scatter or that between groups, whichever is the larger."""
+        """Return the new columns' p-value, size and merit, allowing for noise that rows share.
+
+        A score that is significant for independent rows is judged against the scatter between
+        jackknife groups too, and the more cautious values are kept.
+        """
         score = self.plain_score
         for groups in self.sample.groups.values():
             if score.p_value < FALSE_ALARMS and (between := self._score_between(groups)):
@@ -103,26 +117,38 @@ class Trial:
 
     @property
     def _noise(self) -> float:
-        """chi2 / Ndof with the columns in the fit, which makes it independent of the gain."""
+        """Return chi2/Ndof with the new columns in the fit, which is independent of their gain."""
         sample, chi2 = self.sample, self.sample.scale * self.sample.ndof
         return max(chi2 - self.gain, 1e-3 * chi2) / (sample.ndof - len(self.independent))
 
     def _score(self, by_chance: float, freedom: float, noise_freedom: float) -> Score:
+        """Return the F test's score for the fall in chi2, where noise alone would give `by_chance`.
+
+        `freedom` and `noise_freedom` are the degrees of freedom of the numerator and denominator.
+        """
         p_value = float(special.fdtrc(freedom, noise_freedom, self.gain / by_chance))
         size = np.sqrt(max(self.gain - by_chance, 0) / self.sample.weight)
         return Score(p_value, float(size), (self.gain - 2 * by_chance) / self.sample.weight)
 
     def _score_between(self, groups: Groups) -> Score | None:
-        """None if these groups scatter no more than the rows do."""
+        """Return the new columns' score against the scatter between these jackknife groups.
+
+        Return None if the jackknife groups scatter no more than independent rows would.
+        """
         sample, count = self.sample, len(self.independent)
         lost, whole = groups.shares(sample.model * sample.observed)
         leverage = lost / whole
         used = leverage > 1e-9
 
         def score_of(first_steps: Floats, steps: Floats) -> Score | None:
-            own = len(steps) - self.design.size + self.independent
+            """Return the score from the steps that leave each jackknife group out.
+
+            `first_steps` are those steps to first order. Return None if they show no more scatter
+            than independent rows would.
+            """
+            new = len(steps) - self.design.size + self.independent
             products = (
-                (self._upper @ first_steps[own][:, used]).T @ self._upper @ steps[own][:, used]
+                (self._upper @ first_steps[new][:, used]).T @ self._upper @ steps[new][:, used]
             )
             by_chance = products.trace() / leverage.sum()
             if by_chance <= count * self._noise:
@@ -134,11 +160,12 @@ class Trial:
             return self._score(by_chance, min(freedom, count), noise_freedom)
 
         def products_with(steps: Floats) -> Floats:
+            """Return each jackknife group's part of the normal matrix times its own step."""
             total = np.zeros(steps.shape)
             groups.add_products(total, self._ranges, steps)
             return total
 
-        target = np.zeros((sum(each.size for each in self._ranges), groups.count))
+        target = np.zeros((sum(part.size for part in self._ranges), groups.count))
         groups.add_gradients(target, self._ranges, -self._residuals)
         first_steps = self._solve(target)
         # The first order understates T, so it can only clear the columns, or leave no doubt.
@@ -152,50 +179,69 @@ class Trial:
 
     @property
     def _ranges(self) -> list[Derivatives]:
+        """Return J and B for each range of the fit's parameters, and last for the new columns."""
         return [*self.sample.derivatives, self.design]
 
     @cached_property
     def _residuals(self) -> Floats:
-        """After the step with the columns."""
+        """Return each row's residual over its error, after one linear step with the new columns."""
         gradient = self._following(-self.sample.equations.descent)
-        own_step = self._model_change(np.concatenate([gradient, np.zeros(self.design.size)]))
-        return np.asarray(self.sample.residuals - own_step - self.change)
+        fit_step = self._model_change(np.concatenate([gradient, np.zeros(self.design.size)]))
+        return np.asarray(self.sample.residuals - fit_step - self.change)
 
     def _model_change(self, step: Floats) -> Floats:
+        """Return the change of each row's model over its error for a step, with the rates refitted.
+
+        `step` has the fit's parameters followed by the new coefficients. The shape is [rows].
+        """
         pairs = zip(places_of(self._ranges), self._ranges, strict=True)
-        return self.sample.without_rates(np.asarray(sum(own.j @ step[at] for at, own in pairs)))
+        return self.sample.without_rates(np.asarray(sum(part.j @ step[at] for at, part in pairs)))
 
     def _following(self, whitened: Floats) -> Floats:
-        """-U^-1 whitened, over all the fit's parameters: how they follow the candidate's."""
+        """Return the step -U^-1 `whitened` of the fit's parameters, shape [parameters, ...].
+
+        U is the Cholesky factor of the fit's normal matrix, and dependent parameters get 0. With
+        the whitened cross terms of new columns, this is how the fit's parameters follow those
+        columns.
+        """
         equations = self.sample.equations
-        found = np.zeros((len(self._gram_across), *whitened.shape[1:]))
-        found[equations.kept] = -solve_upper(equations.upper, whitened)
-        return found
+        step = np.zeros((len(self._gram_across), *whitened.shape[1:]))
+        step[equations.kept] = -solve_upper(equations.upper, whitened)
+        return step
 
     def _solve(self, target: Floats) -> Floats:
-        """With the normal matrix of the fit's parameters and the candidate's together."""
+        """Return the solution of the joint normal equations for each column of `target`.
+
+        The rows of `target` and of the result are the fit's parameters and then the new ones.
+        """
         equations, start = self.sample.equations, len(self._gram_across)
         whitened = solve_transposed(equations.upper, target[equations.kept])
         reduced = (target[start:] - self._whitened.T @ whitened)[self.independent]
-        own = np.zeros_like(target[start:])
-        own[self.independent] = solve_upper(self._upper, solve_transposed(self._upper, reduced))
-        return np.vstack([self._following(self._whitened @ own - whitened), own])
+        new = np.zeros_like(target[start:])
+        new[self.independent] = solve_upper(self._upper, solve_transposed(self._upper, reduced))
+        return np.vstack([self._following(self._whitened @ new - whitened), new])
 
     def amplification(
         self, prior: float | None, *, in_response: bool = True, all_columns: bool = True
     ) -> float:
-        """The most by which an error of the response can grow in a mode that the columns add."""
+        """Return the largest factor by which a systematic error can grow in the columns' modes.
+
+        The error is that of the response, and the factor is infinite if the equations are singular.
+        `prior` is the rms of a prior on the new coefficients, or None. `in_response` counts the new
+        columns as part of the response; otherwise only the change of the fit's own response counts.
+        Without `all_columns`, only the independent columns are used.
+        """
         sample, layout = self.sample, self.sample.fit.problem.layout
-        own = np.arange(self.design.size) if all_columns else np.sort(self.independent)
-        matrix, gram = self._matrix[np.ix_(own, own)], self._gram[np.ix_(own, own)]
-        following, dense = self._following(self._whitened[:, own]), layout.dense
+        new = np.arange(self.design.size) if all_columns else np.sort(self.independent)
+        matrix, gram = self._matrix[np.ix_(new, new)], self._gram[np.ix_(new, new)]
+        following, dense = self._following(self._whitened[:, new]), layout.dense
         following[dense:] = following[:dense][~layout.in_response] = 0
         model = sample.model * sample.observed
         level = pulled_back(sample.derivatives, model) @ following
         size = following[:dense].T @ (sample.equations.dense_gram @ following[:dense])
         if in_response:
-            mixed = following.T @ self._gram_across[:, own]
-            size, level = size + gram + mixed + mixed.T, level + (self.design.j.T @ model)[own]
+            mixed = following.T @ self._gram_across[:, new]
+            size, level = size + gram + mixed + mixed.T, level + (self.design.j.T @ model)[new]
         size -= np.outer(level, level) / sample.weight
         ridge = prior**-2 if prior else DEPENDENT * gram.diagonal() + 1e-300
         matrix[np.diag_indices_from(matrix)] += ridge
