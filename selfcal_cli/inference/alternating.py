@@ -9,19 +9,19 @@ from selfcal_cli.model.observations import stacked_observations
 
 
 def alternating(search: Search, limit: int) -> bool:
-    """The paper's four steps for the paper's model, until chi2 changes by less than the tolerance.
+    """Minimise chi2 with the paper's solver, and return whether it converged within `limit`.
 
-    It holds the whole table, and would converge on a singular problem too.
+    `limit` counts iterations. Each solves for the rates, the surface, its normalisation and the
+    gains in turn, until chi2 changes by less than the tolerance. `search` is moved to the last
+    point, with a new curvature. This solver holds the whole table in memory, and would converge on
+    a singular problem too.
     """
     problem, point = search.problem, search.point
-    options, layout, data = (
-        problem.options,
-        problem.layout,
-        stacked_observations(problem.parts.gather()),
-    )
-    roots = np.concatenate([weighting.inverse_errors for weighting in problem.weighting.gather()])
-    roots = roots if data.held_out is None else roots * ~data.held_out
-    basis, weights = options.basis, roots**2
+    options, layout = problem.options, problem.layout
+    data = stacked_observations(problem.parts.gather())
+    inverse_errors = np.concatenate([part.inverse_errors for part in problem.weighting.gather()])
+    inverse_errors = inverse_errors if data.held_out is None else inverse_errors * ~data.held_out
+    basis, weights = options.basis, inverse_errors**2
     terms = basis.terms(data.x, data.y)
     q = basis.normalised(point.parameters[layout.place(options.surface)])
     gains = np.ones(options.detectors)
@@ -36,9 +36,9 @@ def alternating(search: Search, limit: int) -> bool:
         rates = data.per_row(data.rates(exposure * surface, weights)[0])
         # 2. q_1, q_2, ... with q_0 held; 3. q_0, from the normalisation.
         if basis.degree:
-            level = rates * exposure
-            design = terms[1:] * (level * roots)
-            target = (data.counts - level * q[0] * terms[0]) * roots
+            flat_counts = rates * exposure
+            design = terms[1:] * (flat_counts * inverse_errors)
+            target = (data.counts - flat_counts * q[0] * terms[0]) * inverse_errors
             _, free, failed = lapack.dposv(design @ design.T, design @ target)
             if failed:
                 raise UnconstrainedError

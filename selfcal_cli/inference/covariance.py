@@ -33,6 +33,10 @@ class System:
 
     @classmethod
     def of(cls, normal: Normal, layout: Layout, priors: Priors) -> "System":
+        """Return the `System` of this normal matrix, with any zero points eliminated from it.
+
+        Raises UnconstrainedError if the rows leave a zero point free.
+        """
         if not (layout.zero_points and normal.zero_points):
             return cls(layout, priors, normal, None)
         elimination = Elimination(normal.zero_points, layout.zero_points)
@@ -40,16 +44,22 @@ class System:
         return cls(layout, priors, replace(normal, matrix=matrix, zero_points=None), elimination)
 
     def reduced(self, descent: Floats) -> Floats:
-        """g - Y'h: a gradient over all the parameters, as the dense ones see it."""
+        """Return a gradient over all the parameters, reduced to the dense ones: [dense, ...].
+
+        With g its dense part and h its zero points' part, the result is g - Y'h, where Y is
+        `Elimination.following`. Without zero points, the gradient is returned unchanged.
+        """
         if not self.elimination:
             return descent
         size = self.layout.dense
         return np.asarray(descent[:size] - self.elimination.following.T @ descent[size:])
 
     def solve(self, inverse: "Inverse", descent: Floats, *, own_steps: bool = True) -> Floats:
-        """The step of all the parameters, for one gradient or for columns of them.
+        """Return the step that solves the normal equations for `descent`, shape [parameters, ...].
 
-        Without `own_steps`, the zero points only follow the others.
+        `descent` is one right-hand side, or a column for each. Without `own_steps`, the zero points
+        only follow the dense parameters: their step lacks Z^-1 h, the answer to their own part h of
+        `descent`.
         """
         step = inverse.times(self.reduced(descent))
         if not self.elimination:
@@ -60,14 +70,16 @@ class System:
     def size_priors(
         self, inverse: "Inverse", parameters: Floats, descent: Floats
     ) -> "Inverse | None":
-        """Size the automatic priors for the linear problem about a point.
+        """Resize the automatic priors; return the new `Inverse`, or None if no size changed.
 
-        Returns the inverse under the new sizes, or None if they are as they were.
+        The sizes are those that the problem calls for when it is linearised about `parameters`,
+        where `descent` is minus half the gradient of chi2.
         """
         now = parameters[: self.layout.dense]
         target = self.normal.matrix @ now + self.reduced(descent) + self.priors.pull(now)
 
         def invert() -> Inverse:
+            """Return the inverse under the priors' present sizes, and remember it as the latest."""
             nonlocal inverse
             inverse = Inverse(self)
             return inverse
@@ -76,10 +88,11 @@ class System:
         return inverse if moved else None
 
     def response_error(self, covariance: Floats, centre: Floats | None = None) -> float:
-        """The response's relative rms error, weighted as the observations are.
+        """Return the response's fractional rms error over the rows, weighted as in the fit.
 
-        Its square is trace(C J'J) / m'm. If the response is divided by something, `centre` is the
-        gradient of the logarithm of that, and m centre' is taken off J.
+        Its square is trace(C J'J) / m'm, for the covariance C of the dense parameters. If the
+        response is divided by a normalisation, `centre` is the gradient of the normalisation's
+        logarithm, and m centre' is taken off J.
         """
         gram, weight, counted = self.normal.gram, self.normal.weight, self.layout.in_response
         if counted.all():
@@ -91,18 +104,23 @@ class System:
         return float(np.sqrt(abs(variance) / weight))
 
     def common_level(self) -> Floats:
-        """The gradient of the logarithm of the response's mean over the rows."""
+        """Return the gradient of ln(the response's weighted mean over the rows), shape [dense].
+
+        It is 0 for a parameter that is no part of the response.
+        """
         return np.asarray(self.normal.level / self.normal.weight * self.layout.in_response)
 
 
 class Inverse:
-    """A system's inverse under the present priors. Raises UnconstrainedError if it has none.
+    """The inverse C of a system's normal matrix, under the present priors.
 
-    It is built in three stages, each in the memory of the one before: U serves for steps, U^-1
-    also for variances, and C for everything. A large one goes no further than it is asked to.
+    It is built in three stages, each in the memory of the one before: the Cholesky factor U serves
+    for steps, U^-1 also for variances, and C for everything. A large inverse goes no further than
+    it is asked to.
     """
 
     def __init__(self, system: System) -> None:
+        """Factorise the matrix with its priors; raise UnconstrainedError if it is singular."""
         self._system = system
         self._without_prior = system.priors.precision[: system.layout.dense] == 0
         matrix, self._padding = system.priors.constrained(system.normal.matrix, system.normal.gram)
@@ -116,7 +134,7 @@ class Inverse:
                 raise UnconstrainedError
 
     def times(self, gradient: Floats) -> Floats:
-        """C gradient."""
+        """Return the dense parameters' formal covariance C times `gradient`: [dense, ...]."""
         if self._covariance is not None or not self.is_large:
             return np.asarray(self.covariance @ gradient)
         gradient = self._system.priors.without_held(gradient)
@@ -127,7 +145,7 @@ class Inverse:
 
     @property
     def variances(self) -> Floats:
-        """The diagonal of C."""
+        """Return the formal variance of each dense parameter, shape [dense]; 0 if it is held."""
         if self._covariance is not None or not self.is_large:
             return self.covariance.diagonal()
         root = self._inverse_factor()
@@ -139,6 +157,11 @@ class Inverse:
 
     @property
     def covariance(self) -> Floats:
+        """Return the formal covariance C of the dense parameters, shape [dense, dense].
+
+        Whatever is held at 0 has no variance. Raises UnconstrainedError if a parameter without a
+        prior is undetermined to rounding.
+        """
         if self._covariance is None:
             root = self._inverse_factor()
             covariance = _times_own_transpose(root) if self.is_large else root @ root.T
@@ -152,6 +175,7 @@ class Inverse:
         return self._covariance
 
     def _inverse_factor(self) -> Floats:
+        """Return U^-1, the inverse of the Cholesky factor, which replaces U in memory."""
         if self._factor is not None:
             self._root, self._factor = lapack.dtrtri(self._factor, overwrite_c=True)[0], None
         if self._root is None:  # the last stage has already failed
@@ -159,14 +183,21 @@ class Inverse:
         return self._root
 
     def _require_information(self, covariance: Floats) -> None:
-        """A parameter with a prior is exempt, since that may hold what the rows leave free."""
+        """Raise UnconstrainedError if a parameter without a prior is undetermined to rounding.
+
+        That is so if freeing the other parameters inflates its variance by SINGULAR_INFLATION. A
+        parameter with a prior is exempt, since the prior may constrain what the rows leave free.
+        """
         inflation = covariance.diagonal() * self._system.normal.gram.diagonal()
         if not (inflation[self._without_prior] < SINGULAR_INFLATION).all():
             raise UnconstrainedError
 
 
 def _times_own_transpose(upper: Floats) -> Floats:
-    """In the memory of the upper triangular matrix. LAPACK gives one triangle, to be mirrored."""
+    """Return upper @ upper.T, computed in the memory of the upper triangular matrix.
+
+    LAPACK gives one triangle of the product, which is then mirrored.
+    """
     product = lapack.dlauum(upper, overwrite_c=True)[0].T
     for row in range(0, len(product), LARGE):
         rows = slice(row, row + LARGE)

@@ -11,9 +11,10 @@ z = Z^-1 h - Y p. The covariance C of p is that matrix's inverse, and z has Z^-1
 How Z is solved depends on the survey:
 
 - With few sources, or few zero points, the smaller of the two sets gets a dense factor.
-- Where exposures overlap only their neighbours, the graph has many narrow levels. A sparse factor
-  fills in as far as the widest level, and iterations would be as many as the levels.
-- In a deep field, or with links at random, it has a few wide levels, and the iterations win.
+- Where exposures overlap only their neighbours, the zero points' graph has many narrow graph
+  levels (sets at one distance from its edge). A sparse factor fills in as far as the widest of
+  them, and conjugate gradients would take an iteration for each.
+- In a deep field, or with links at random, there are a few wide graph levels, and iterations win.
 """
 
 from functools import cached_property
@@ -39,24 +40,37 @@ from selfcal_cli.model.terms import Term
 EXACT_SIZE = 5_000  # up to this many zero points, or its square in sources x zero points
 FEW_ZERO_POINTS = 300  # their dense factor costs next to nothing
 MANY_VISITS = 40
-MOST_ENTRIES = 50_000_000  # of Z. SuperLU takes more for a lack of memory.
+MOST_ENTRIES = 50_000_000  # of Z; with more, SuperLU reports a lack of memory
 MOST_WIDTH = 4_000  # a factor has about 15 times its square in entries, of 12 bytes each
 
 
 def formed_visits(zero_points: int, sources: int) -> float:
-    """The most visits of a source whose part of Z is to be formed. `sources` are seen twice."""
+    """Return the most visits that a source may have for its part of the matrix Z to be formed.
+
+    Z is the zero points' normal matrix, and a source with more visits is kept as its row of B. The
+    result is inf if all are formed. `zero_points` is their number, and `sources` the number of
+    sources that are seen more than once.
+    """
     if _has_few_sources(zero_points, sources):
         return 1
     return np.inf if zero_points <= EXACT_SIZE else MANY_VISITS
 
 
 def _has_few_sources(zero_points: int, sources: int) -> bool:
+    """Return whether the sources are so few that a dense factor over them is the best solver.
+
+    The alternative is a factor over the zero points. Both arguments are counts.
+    """
     is_fewer = sources > 0 and zero_points > max(sources, FEW_ZERO_POINTS)
     return is_fewer and sources * zero_points <= EXACT_SIZE**2
 
 
 def chosen_factor(matrix: ZeroPointMatrix, least: Floats) -> Factor:
-    """Raises UnconstrainedError if a zero point has under its `least` information."""
+    """Return the `Factor` that should solve fastest with the zero points' normal matrix.
+
+    Raises UnconstrainedError if the zero points have too little information; `least` has the amount
+    that each needs.
+    """
     is_diagonal = np.diff(matrix.formed.indptr).max() <= 1
     has_few_sources = is_diagonal and _has_few_sources(len(matrix), matrix.sources.shape[0])
     if len(matrix) <= EXACT_SIZE and not has_few_sources:
@@ -71,7 +85,10 @@ def chosen_factor(matrix: ZeroPointMatrix, least: Floats) -> Factor:
 
 
 def _seconds_to_factorise(matrix: ZeroPointMatrix) -> float:
-    """Rough, as is the next: only their ratio counts, and it is seldom near 1."""
+    """Return a rough time in seconds for a sparse factor of the matrix; inf if it is too large.
+
+    Only its ratio to the time for conjugate gradients counts, and that is seldom near 1.
+    """
     width = matrix.extent.width
     pairs = float((np.diff(matrix.sources.indptr).astype(float) ** 2).sum())
     entries = matrix.formed.nnz + min(pairs, 3.0 * width * len(matrix))
@@ -81,15 +98,21 @@ def _seconds_to_factorise(matrix: ZeroPointMatrix) -> float:
 
 
 def _seconds_to_iterate(matrix: ZeroPointMatrix) -> float:
+    """Return a rough time in seconds to solve 100 right-hand sides by conjugate gradients."""
     iterations, right_hand_sides = 20 + matrix.extent.levels, 100
     entries = matrix.formed.nnz + 2 * matrix.sources.nnz + 20 * len(matrix)
     return float(iterations * (1e-3 + 5e-10 * entries * right_hand_sides))
 
 
 class Elimination:
-    """Z with its prior, ready to solve with."""
+    """The zero points' normal matrix Z with their prior, ready to solve with.
+
+    `free` is 1 for each fitted zero point and 0 for a held one. `following` is Y = Z^-1 X, shape
+    [zero points, dense]: a step p of the dense parameters moves the zero points by -Y p.
+    """
 
     def __init__(self, rows: ZeroPointRows, term: Term) -> None:
+        """Factorise Z; raise UnconstrainedError if the rows leave a zero point free."""
         self.free = np.ones(term.size)
         self.free[list(term.held)] = 0
         prior = term.prior**-2 if isinstance(term.prior, float) else 0.0
@@ -103,7 +126,10 @@ class Elimination:
         self.following = np.ascontiguousarray(self.solve(rows.cross))  # Y
 
     def solve(self, values: Floats) -> Floats:
-        """Z^-1 values, for a vector or for columns; 0 for what is held."""
+        """Return Z^-1 values, for the zero points' normal matrix Z; 0 for a held zero point.
+
+        `values` and the result have the shape [zero points] or [zero points, columns].
+        """
         if not values.size:
             return values
         columns = values.reshape(len(values), -1) * self.free[:, None]
@@ -111,8 +137,13 @@ class Elimination:
 
     @cached_property
     def root(self) -> Root:
+        """Return a square root of Z^-1, the zero points' covariance at fixed dense parameters."""
         return self.factor.root()
 
     def variances(self, weights: Floats) -> Floats:
-        """Under Z^-1, of each zero point's logarithm less the weighted sum of them all."""
+        """Return the variance of each ln(zero point) less `weights` @ ln(all the zero points).
+
+        The shape is [zero points]. The dense parameters are taken as known, so the covariance is
+        Z^-1.
+        """
         return self.factor.variances(self.root, weights)

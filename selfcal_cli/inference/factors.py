@@ -16,7 +16,7 @@ SINGULAR_INFLATION = 1e11
 AT_ONCE = 20  # right-hand sides
 SINGLE_PRECISION_FROM = 200  # zero points: their root is then most of the work on the rates' errors
 TOLERANCE = 1e-14  # of the residual's squared size. A weak mode shows only far down in it.
-PATCHES_A_LEVEL, PATCHES = 20, (20, 2_000)
+PATCHES_A_LEVEL, PATCHES = 20, (20, 2_000)  # for each graph level; the fewest and the most in all
 MAX_ITERATIONS = 20_000
 
 
@@ -26,55 +26,67 @@ class UnconstrainedError(ArithmeticError):
 
 @dataclass(frozen=True, eq=False)
 class Root:
-    """Z^-1 = R R' + diag(own) over the free zero points: exactly, or on average for draws."""
+    """A square root of the zero points' covariance: Z^-1 = R R' + diag(own) over the free ones.
 
-    columns: Floats  # R
-    own: Floats | None = None
+    That holds exactly, or on average if the columns of R are random draws.
+    """
+
+    columns: Floats  # R, shape [zero points, any]
+    own: Floats | None = None  # the variance that each zero point shares with no other
 
 
 class Factor(ABC):
+    """A way to solve with the zero points' normal matrix Z, and to find their errors."""
+
     def __init__(self, matrix: ZeroPointMatrix) -> None:
         self._matrix = matrix
 
     @abstractmethod
     def solve(self, values: Floats) -> Floats:
-        """Z^-1 values, for columns."""
+        """Return Z^-1 values, [zero points, columns], for the zero points' normal matrix Z."""
 
     @abstractmethod
-    def root(self) -> Root: ...
+    def root(self) -> Root:
+        """Return a square root of the zero points' covariance Z^-1, exact or from random draws."""
 
     def variances(self, root: Root, weights: Floats) -> Floats:
-        """Under Z^-1, of each zero point less the weighted sum of them all."""
+        """Return the variance of each ln(zero point) less `weights` @ ln(all the zero points).
+
+        The shape is [zero points], and the covariance is the Z^-1 that `root` stands for.
+        """
         total = np.zeros(len(weights))
         if root.own is not None:
             total += root.own * (1 - 2 * weights) + root.own @ weights**2
         for start in range(0, root.columns.shape[1], AT_ONCE):
-            some = root.columns[:, start : start + AT_ONCE].astype(float)
-            total += ((some - weights @ some) ** 2).sum(axis=1)
+            batch = root.columns[:, start : start + AT_ONCE].astype(float)
+            total += ((batch - weights @ batch) ** 2).sum(axis=1)
         return total
 
 
 class DenseFactor(Factor):
-    """The Cholesky factor U, with Z = U'U. Each pivot must have its `least` information."""
+    """The dense Cholesky factor U of the zero points' normal matrix, with Z = U'U."""
 
     def __init__(self, matrix: ZeroPointMatrix, least: Floats) -> None:
+        """Factorise Z; raise UnconstrainedError unless each squared pivot exceeds its `least`."""
         super().__init__(matrix)
         self._upper = _cholesky(matrix.whole().toarray())
         if not (self._upper.diagonal() ** 2 > least).all():
             raise UnconstrainedError
 
     def solve(self, values: Floats) -> Floats:
+        """Return Z^-1 values, shape [zero points, columns], from the Cholesky factor of Z."""
         return np.asarray(lapack.dpotrs(self._upper, values)[0])
 
     def root(self) -> Root:
+        """Return the exact `Root` R = U^-1 of the zero points' covariance; 0 for held ones."""
         return Root(_compact(lapack.dtrtri(self._upper)[0] * self._matrix.free[:, None]))
 
 
 class SourcesFactor(Factor):
-    """The zero points go first, and leave a dense matrix S over the sources.
+    """A dense factor over the sources, for a survey with fewer sources than zero points.
 
-    With Z = D - B'B for a diagonal D, and W = B D^-1, that is S = 1 - W B'. Then
-    Z^-1 = D^-1 + W' S^-1 W (Woodbury).
+    With Z = D - B'B for a diagonal D, and W = B D^-1, eliminating the zero points leaves the matrix
+    S = 1 - W B' over the sources. Then Z^-1 = D^-1 + W' S^-1 W (Woodbury).
     """
 
     def __init__(self, matrix: ZeroPointMatrix) -> None:
@@ -85,10 +97,12 @@ class SourcesFactor(Factor):
         self._upper = _cholesky(np.eye(halves.shape[1]) - product(halves, halves))
 
     def solve(self, values: Floats) -> Floats:
+        """Return Z^-1 values, shape [zero points, columns], by Woodbury's identity."""
         rates = lapack.dpotrs(self._upper, self._w @ values)[0]
         return np.asarray(self._own[:, None] * values + self._w.T @ rates)
 
     def root(self) -> Root:
+        """Return the exact `Root` of the zero points' covariance: a column a source, and D^-1."""
         columns = self._w.T @ lapack.dtrtri(self._upper)[0]
         return Root(_compact(columns), self._own * self._matrix.free)
 
@@ -99,10 +113,11 @@ class _DrawnFactor(Factor):
     draws: int
 
     def root(self) -> Root:
-        """Noise of covariance Z, solved, has the covariance Z^-1.
+        """Return a `Root` of the zero points' covariance Z^-1, made of random draws.
 
-        The common level is often most of each error. It is taken out of the draws, and gets an
-        exact column of its own.
+        Its columns have the shape [zero points, 1 + draws]. Noise of covariance Z, once solved, has
+        the covariance Z^-1. The zero points' common level is often most of each error, so it is
+        taken out of the draws and has the first column, which is exact.
         """
         free, noise = self._matrix.free[:, None], Noise(self._matrix)
         level = self.solve(free)
@@ -115,9 +130,11 @@ class _DrawnFactor(Factor):
         return Root(columns)
 
     def variances(self, root: Root, weights: Floats) -> Floats:
-        """Given all the others, z_i has the variance 1 / Z_ii and the mean z_i - (Z z)_i / Z_ii.
+        """Return an estimated variance of each ln(zero point) less `weights` @ ln(all of them).
 
-        Only the variance of that conditional mean is taken from the draws.
+        The shape is [zero points]. Given all the others, z_i has the variance 1 / Z_ii and the mean
+        z_i - (Z z)_i / Z_ii. Only the variance of that conditional mean is taken from the draws in
+        `root`.
         """
         matrix = self._matrix
         total = matrix.free * (1 - 2 * weights) / matrix.diagonal
@@ -146,19 +163,20 @@ class SparseFactor(_DrawnFactor):
             raise UnconstrainedError from None
 
     def solve(self, values: Floats) -> Floats:
-        found = np.empty(values.shape)
-        found[self._order] = self._factors.solve(values[self._order])
-        return found
+        """Return Z^-1 values, shape [zero points, columns], from the sparse LU factors of Z."""
+        solution = np.empty(values.shape)
+        solution[self._order] = self._factors.solve(values[self._order])
+        return solution
 
 
 class IteratedFactor(_DrawnFactor):
     """Conjugate gradients, for zero points that are so well linked that a factor would fill in.
 
-    The preconditioner has two levels: the diagonal, and a dense factor for the slow modes, in which
+    The preconditioner has two parts: the diagonal, and a dense factor for the slow modes, in which
     whole patches of neighbours move together.
     """
 
-    draws = 40  # so well linked, a zero point has little error beyond its own and the level's
+    draws = 40  # so well linked, a zero point has little error but its own and the common level's
 
     def __init__(self, matrix: ZeroPointMatrix) -> None:
         super().__init__(matrix)
@@ -167,13 +185,18 @@ class IteratedFactor(_DrawnFactor):
         self._coarse = _cholesky(matrix.between(self._patches))
 
     def solve(self, values: Floats) -> Floats:
+        """Return Z^-1 values, shape [zero points, columns], by conjugate gradients in batches."""
         starts = range(0, values.shape[1], AT_ONCE)
         return np.hstack([self._iterate(values[:, n : n + AT_ONCE].copy()) for n in starts])
 
-    def _iterate(self, left: Floats) -> Floats:
-        """Each column has its own step lengths, and all share the passes over the matrix."""
-        solution, direction = np.zeros_like(left), self._roughly_solved(left)
-        size = np.einsum("zk,zk->k", left, direction)
+    def _iterate(self, residual: Floats) -> Floats:
+        """Return the x that solves Z x = `residual`, shape [zero points, columns].
+
+        `residual` is overwritten. Each column has its own step lengths, and all share the passes
+        over the matrix. Raises UnconstrainedError if the conjugate gradients do not converge.
+        """
+        solution, direction = np.zeros_like(residual), self._roughly_solved(residual)
+        size = np.einsum("zk,zk->k", residual, direction)
         enough = TOLERANCE * size
         for _ in range(MAX_ITERATIONS):
             is_open = size > enough
@@ -182,18 +205,23 @@ class IteratedFactor(_DrawnFactor):
             change = self._matrix @ direction
             length = is_open * size / (np.einsum("zk,zk->k", direction, change) + 1e-300)
             solution += length * direction
-            left -= length * change
-            solved, last = self._roughly_solved(left), size
-            size = np.einsum("zk,zk->k", left, solved)
+            residual -= length * change
+            solved, last = self._roughly_solved(residual), size
+            size = np.einsum("zk,zk->k", residual, solved)
             direction = solved + is_open * size / (last + 1e-300) * direction
         raise UnconstrainedError
 
     def _roughly_solved(self, values: Floats) -> Floats:
+        """Return the preconditioner's approximation to Z^-1 values: [zero points, columns]."""
         coarse = lapack.dpotrs(self._coarse, self._patches.T @ values)[0]
         return np.asarray(values / self._matrix.diagonal[:, None] + self._patches @ coarse)
 
 
 def _cholesky(matrix: Floats) -> Floats:
+    """Return the upper Cholesky factor U of a symmetric matrix, which may be overwritten.
+
+    Raises UnconstrainedError if the matrix is not positive definite.
+    """
     upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
     if failed:
         raise UnconstrainedError
@@ -201,5 +229,6 @@ def _cholesky(matrix: Floats) -> Floats:
 
 
 def _compact(columns: Floats) -> Floats:
+    """Return the columns as a contiguous array, in single precision for many zero points."""
     is_large = len(columns) > SINGLE_PRECISION_FROM
     return np.ascontiguousarray(columns, np.float32 if is_large else float)

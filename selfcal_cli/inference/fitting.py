@@ -39,12 +39,18 @@ def fit(
     options: FitOptions,
     on_round: Callable[[int], None] | None = None,
 ) -> Fit:
-    """Fit the response and the rates. Data that do not determine them give a status, no error."""
+    """Fit the response and the sources' rates to the observations, and return the `Fit`.
+
+    Data that do not determine them give a `Fit` whose status says so, and raise no error.
+    `on_round` is called with the number of each round of minimising, from 1.
+    """
     parts = InMemory([data]) if isinstance(data, Observations) else data
     return _Fitting(Problem(parts, options), on_round).outcome()
 
 
 class _Fitting:
+    """One fit in progress: its problem, its present weights, and its search for the minimum."""
+
     def __init__(self, problem: Problem, on_round: Callable[[int], None] | None) -> None:
         self.problem, self._on_round, self._rounds = problem, on_round, 0
         self._search: Search | None = None
@@ -53,6 +59,7 @@ class _Fitting:
         self._is_large = rows > LARGE_ROWS or parameters > LARGE_PARAMETERS
 
     def outcome(self) -> Fit:
+        """Run the fit and return the `Fit`, whose status is ok, not_converged or unconstrained."""
         status: Status = "unconstrained"
         minimum = curvature = None
         try:
@@ -68,6 +75,10 @@ class _Fitting:
         return Fit(status, ndof, iterations, self.problem, self.weights, minimum)
 
     def _run(self) -> tuple[Search, bool]:
+        """Run all the phases of the fit; return the final `Search`, and whether it converged.
+
+        Raises UnconstrainedError if the data do not determine the model.
+        """
         options = self.problem.options
         self._require_rows()
         self._search = search = Search(self.problem, self._start())
@@ -82,8 +93,11 @@ class _Fitting:
         return search, converged
 
     def _start(self) -> Floats:
-        """Fine cells can all but cancel the surface. From a flat response the solver then creeps
-        along a curved valley, and each new normal matrix is costly.
+        """Return the parameters to start from, shape [parameters]: usually 0, a flat response.
+
+        With very many dense parameters, the surface, gains, references' scale and zero points start
+        from a fit without terms. Fine cells can all but cancel the surface, so from a flat response
+        the solver would creep along a curved valley, and each new normal matrix is costly.
         """
         problem = self.problem
         start = np.zeros(problem.layout.size)
@@ -98,7 +112,11 @@ class _Fitting:
         return start
 
     def _find_what_is_measurable(self, search: Search) -> None:
-        """That depends on how much the throughputs differ, which one step tells well enough."""
+        """Take one step, then tell the priors which parts of curves and offsets to hold or free.
+
+        What can be measured depends on how much each source's throughputs differ, which one step
+        tells well enough. `search` is brought up to date with the new priors.
+        """
         problem = self.problem
         search.take(search.next_step())
         levers = Levers.of(problem.parts, problem.weighting, search.point.predictions)
@@ -107,7 +125,11 @@ class _Fitting:
         search.renew_curvature()
 
     def _settle_weights(self, search: Search) -> bool:
-        """On rough minima, which share one normal matrix. False if the solver gives up."""
+        """Update the weights and priors on rough minima; return False if the solver gives up.
+
+        It returns True once they stop changing, or the rounds run out. The rough minima share one
+        normal matrix, which saves time on a large problem.
+        """
         while self._rounds < MAX_ROUNDS - 1:
             if not self._minimise(search, solvers.approach):
                 return False
@@ -120,7 +142,11 @@ class _Fitting:
         return True
 
     def _converge(self, search: Search) -> bool:
-        """A large problem's weights are settled by now. False if the solver gives up."""
+        """Minimise chi2 until the weights and priors settle; return False if the solver gives up.
+
+        It also returns True after MAX_ROUNDS rounds. A large problem's weights are settled
+        beforehand, and are not changed here.
+        """
         reweighs = self.problem.options.reweighted and not self._is_large
         while self._minimise(search, solvers.newton):
             if self._rounds == MAX_ROUNDS:
@@ -134,6 +160,10 @@ class _Fitting:
         return False
 
     def _require_response(self, search: Search, error_at_start: float, *, converged: bool) -> None:
+        """Raise UnconstrainedError if the response's fractional error exceeds MAX_RESPONSE_ERROR.
+
+        With zero points, `error_at_start`, the error before the first step, must pass too.
+        """
         problem, options = self.problem, self.problem.options
         error = search.curvature.response_error
         if options.zero_points:
@@ -150,7 +180,10 @@ class _Fitting:
             raise UnconstrainedError
 
     def _minimise(self, search: Search, newton: Callable[[Search, int], bool]) -> bool:
-        """One round, with that form of Newton's method unless the user chose the paper's solver."""
+        """Move `search` to the minimum under the present weights; return whether it converged.
+
+        That is one round. The solver is `newton`, unless the user chose the alternating one.
+        """
         options = self.problem.options
         self._rounds += 1
         if self._on_round:
@@ -161,11 +194,14 @@ class _Fitting:
         return solver(search, limit)
 
     def _reweigh(self, search: Search) -> bool:
-        """Take the weights that the solution calls for, if they differ. Did they?"""
+        """Take the weights that the present solution calls for; return whether they changed.
+
+        If they have settled, the old weights are kept.
+        """
         problem, point = self.problem, search.point
         # The rows' share of Ndof leaves out what the zero points' prior adds to chi2.
-        own = problem.layout.place(problem.layout.zero_points)
-        of_prior = float(problem.priors.precision[own] @ point.parameters[own] ** 2)
+        place = problem.layout.place(problem.layout.zero_points)
+        of_prior = float(problem.priors.precision[place] @ point.parameters[place] ** 2)
         ndof = self._ndof(search.curvature) - min(of_prior, len(problem.groups))
         update = robust.reweigh(
             problem.proportional(point), problem.options, point, self.weights, ndof
@@ -178,17 +214,20 @@ class _Fitting:
         return True
 
     def _weigh(self, weights: robust.Weights) -> None:
+        """Make these the weights of the fit and of its problem."""
         self.weights, self.problem.weighting = weights, weights.parts
 
     def _require_rows(self) -> None:
+        """Raise UnconstrainedError if no row is used, or there are fewer rows than unknowns."""
         if self._ndof(None) < 0 or not self.weights.used_rows.rows:
             raise UnconstrainedError
 
     def _ndof(self, curvature: Curvature | None) -> float:
-        """Measurements less unknowns.
+        """Return the degrees of freedom, unrounded: the used rows less the rates and parameters.
 
-        A term that may overlap others costs its effective parameters, or nothing before there is a
-        curvature to tell them. The zero points' prior is one more measurement of each.
+        A term that may overlap others costs its effective parameters, or nothing without a
+        `curvature` to tell them. Zero points with a prior cost nothing, as the prior is one more
+        measurement of each.
         """
         layout, priors = self.problem.layout, self.problem.priors
         cost = 0.0
@@ -199,5 +238,5 @@ class _Fitting:
                 cost += priors.edf(term, curvature.inverse)
         if layout.zero_points and not layout.zero_points.prior:
             cost += priors.free(layout.zero_points)
-        left = self.weights.used_rows.rows - self.weights.used_rows.sources - cost
-        return left if math.isfinite(left) else 0.0
+        ndof = self.weights.used_rows.rows - self.weights.used_rows.sources - cost
+        return ndof if math.isfinite(ndof) else 0.0

@@ -1,4 +1,7 @@
-"""Where each term's parameters stand in the vector of all parameters."""
+"""Where each term's parameters stand in the vector of all parameters.
+
+In an array's shape, "parameters" are all of them, and "dense" all but the zero points.
+"""
 
 from collections.abc import Sequence
 
@@ -12,14 +15,14 @@ SMALL_SIZE = 40  # parameters of a term, up to which its zeros cost less than a 
 
 
 class Layout:
-    """The parameters come in three ranges, by how the normal equations treat them.
+    """The place of each term's parameters in the vector of all parameters.
 
-    - Up to `small`, their derivatives are held as a full array.
-    - From there up to `dense`, the derivatives are a sparse matrix.
-    - From there up to `size` come the zero points.
+    The vector has three ranges, by how the normal equations treat them. Up to `small`, the
+    derivatives are held as a full array. From there up to `dense`, they are a sparse matrix. From
+    there up to `size` come the zero points.
 
-    The first two ranges are the dense parameters: those of the response, whose normal matrix is
-    dense. The zero points may be too many for that, and are eliminated from it.
+    The first two ranges are the dense parameters, whose normal matrix is dense. The zero points may
+    be too many for that, and are eliminated from it.
     """
 
     def __init__(self, terms: Sequence[Term], zero_points: Term | None = None) -> None:
@@ -40,25 +43,30 @@ class Layout:
             self.in_response[self.place(term)] = term.role == "factor" and not term.on_references
 
     def place(self, term: Term | None) -> slice:
+        """Return the slice of the parameter vector that holds a term; an empty slice for None."""
         return self._places[term] if term else slice(0, 0)
 
     def indices(self, terms: Sequence[Term]) -> Ints:
-        """The parameters of these terms."""
+        """Return the indices of these terms' parameters in the parameter vector, term by term."""
         ranges = [np.arange(term.size) + self.place(term).start for term in terms]
         return np.concatenate([np.empty(0, int), *ranges])
 
     def columns(self, block: Block, *, for_sums: bool = False) -> dict[Term, TermColumns]:
-        """Each term's fixed ones. A term is for the instrument's rows or for the references."""
+        """Return each term's fixed columns of the design matrix, for one block of rows.
+
+        The references' scale is 0 in the instrument's rows, and every other term is 0 in the rows
+        of reference magnitudes. With `for_sums`, the columns may support only `times` and `sums`.
+        """
         for_sums = for_sums and block.reference is None
-        found = {term: block.columns(term, for_sums=for_sums) for term in self.terms}
+        columns = {term: block.columns(term, for_sums=for_sums) for term in self.terms}
         if block.reference is None:
-            return found
+            return columns
         return {
-            term: TermColumns(own.scaled(block.reference == term.on_references), own.first)
-            for term, own in found.items()
+            term: TermColumns(fixed.scaled(block.reference == term.on_references), fixed.first)
+            for term, fixed in columns.items()
         }
 
     def factor(self, term: Term, columns: TermColumns, parameters: Floats) -> Floats:
-        """What one term multiplies the model by."""
+        """Return the factor by which one term multiplies the model in each row, shape [rows]."""
         total = columns.times(parameters[self.place(term)])
         return total + 1.0 if term.linear else np.exp(total)

@@ -14,18 +14,25 @@ VALUES_AT_ONCE = 4_000_000  # in a temporary array
 
 
 def rows_between(bounds: Ints, columns: Ints, values: Floats, width: int) -> csr_array:
-    """A sparse matrix with a row between each two bounds, and each value in its own column."""
+    """Return a sparse matrix of shape [len(bounds) - 1, width], given by rows (CSR).
+
+    Row k holds values[bounds[k] : bounds[k + 1]], each value in the column that `columns` gives it.
+    """
     if len(values) < 2**31:  # narrow indices take less memory, which products wait on
         columns, bounds = columns.astype(np.int32, copy=False), bounds.astype(np.int32)
     return csr_array((values, columns, bounds), shape=(len(bounds) - 1, width))
 
 
 def _filled(matrix: csr_array) -> float:
+    """Return the fraction of a sparse matrix's entries that are stored, from 0 to 1."""
     return float(matrix.nnz / max(matrix.shape[0] * matrix.shape[1], 1))
 
 
 def add_product(target: Floats, first: Matrix, second: Matrix) -> None:
-    """target += first' second, touching no more of a large target than the product does."""
+    """Add first' second to `target` in place. Either factor may be dense or sparse.
+
+    A sparse product touches no more of a large target than it has to.
+    """
     if isinstance(first, np.ndarray):
         target += first.T @ second
     elif isinstance(second, np.ndarray):
@@ -46,35 +53,39 @@ def add_product(target: Floats, first: Matrix, second: Matrix) -> None:
 
 
 def _dense_if_full(matrix: csr_array) -> Matrix:
+    """Return the matrix as a dense array if over DENSE_FROM of it is filled, or else unchanged."""
     return matrix.toarray() if _filled(matrix) > DENSE_FROM else matrix
 
 
 def product(first: Matrix, second: Matrix) -> Floats:
-    """first' second, as a dense array."""
+    """Return the matrix product first' second, as a dense array."""
     total = np.zeros((first.shape[1], second.shape[1]))
     add_product(total, first, second)
     return total
 
 
 def sparse_gram(matrix: csr_array) -> csr_array:
-    """matrix' matrix."""
+    """Return the matrix product matrix' matrix, as a sparse matrix."""
     return csr_array(product(matrix, matrix) if _filled(matrix) > DENSE_FROM else matrix.T @ matrix)
 
 
 def as_array(matrix: Matrix) -> Floats:
+    """Return a dense or sparse matrix as a dense NumPy array."""
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
-    """target -= left right, without a temporary of the target's size."""
+    """Subtract left @ right from `target` in place, without a temporary of the target's size."""
     for start in range(0, len(target), 64):
         target[start : start + 64] -= left[start : start + 64] @ right
 
 
 def independent(matrix: Floats, tolerance: float) -> tuple[Ints, Floats]:
-    """As many of a normal matrix's parameters as can be told apart, and their Cholesky factor.
+    """Return the indices of a normal matrix's independent parameters, and their Cholesky factor.
 
-    The factor is in the upper triangle alone. The matrix is overwritten.
+    Parameters are taken, best determined first, until none has more than `tolerance` of information
+    left. The factor U has the shape [kept, kept], in the order of the indices, and only its upper
+    triangle is valid. `matrix` is overwritten.
     """
     if not len(matrix) or matrix.diagonal().max() <= tolerance:
         return np.empty(0, int), np.empty((0, 0))
@@ -83,7 +94,12 @@ def independent(matrix: Floats, tolerance: float) -> tuple[Ints, Floats]:
 
 
 def scaled_independent(matrix: Floats, scale: Floats, tolerance: float) -> tuple[Ints, Floats]:
-    """As `independent`, with a tolerance that is a share of each parameter's squared `scale`."""
+    """Return the indices of a normal matrix's independent parameters, and their Cholesky factor.
+
+    A parameter is dropped if the information that the kept ones leave it is at most `tolerance` x
+    its `scale` squared. The factor U is that of the unscaled matrix, shape [kept, kept], and only
+    its upper triangle is valid. `matrix` is overwritten.
+    """
     matrix /= scale
     matrix /= scale[:, None]
     kept, upper = independent(matrix, tolerance)
@@ -92,29 +108,30 @@ def scaled_independent(matrix: Floats, scale: Floats, tolerance: float) -> tuple
 
 
 def solve_transposed(upper: Floats, values: Floats) -> Floats:
-    """U^-T values."""
+    """Return the x that solves U' x = values, for the upper triangular matrix U."""
     if not len(upper):
         return values
     return np.asarray(solve_triangular(upper, values, "T", check_finite=False))
 
 
 def solve_upper(upper: Floats, values: Floats) -> Floats:
-    """U^-1 values."""
+    """Return the x that solves U x = values, for the upper triangular matrix U."""
     if not len(upper):
         return values
     return np.asarray(solve_triangular(upper, values, check_finite=False))
 
 
-def schur_complement(matrix: Floats, own: Ints, others: Ints) -> Floats:
-    """The normal matrix that is left for some parameters once others are fitted too.
+def schur_complement(matrix: Floats, wanted: Ints, others: Ints) -> Floats:
+    """Return the normal matrix that is left for the `wanted` parameters once `others` are fitted.
 
-    The others' block may be singular, in a fit that will be found unconstrained.
+    Both are arrays of indices, and the result has the shape [wanted, wanted]. The block of `others`
+    may be singular, in a fit that will be found unconstrained.
     """
-    block = matrix[np.ix_(own, own)]
+    block = matrix[np.ix_(wanted, wanted)]
     if not len(others):
         return np.asarray(block)
     diagonal = matrix.diagonal()[others]
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
-    across = matrix[np.ix_(others, own)] / scale
+    across = matrix[np.ix_(others, wanted)] / scale
     scaled = matrix[np.ix_(others, others)] / scale / scale.T
     return np.asarray(block - across.T @ np.linalg.lstsq(scaled, across, rcond=1e-12)[0])

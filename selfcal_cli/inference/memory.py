@@ -13,6 +13,10 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 
 def require_memory(parameters: int, *, checks: bool = False) -> None:
+    """Raise InputError if a fit of this many dense parameters needs more memory than there is.
+
+    With `checks`, the matrices of the checks count too.
+    """
     needed, without_checks = (8 * n * parameters**2 for n in (MATRICES_WITH_CHECKS, MATRICES))
     if not checks:
         needed = without_checks
@@ -27,7 +31,10 @@ def require_memory(parameters: int, *, checks: bool = False) -> None:
 
 
 def usable_bytes() -> int:
-    """The machine's memory, or a lower limit of a batch job, a container or `ulimit -v`."""
+    """Return the bytes of memory that this process may use.
+
+    That is the machine's memory, or a lower limit of a batch job, a container or `ulimit -v`.
+    """
     limits = [psutil.virtual_memory().total, *_cgroup_limits()]
     with suppress(AttributeError):  # only Linux tells it
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
@@ -35,15 +42,19 @@ def usable_bytes() -> int:
 
 
 def _cgroup_limits() -> list[int]:
-    """Of this process's control group and those above it, in either version."""
-    found = []
+    """Return the memory limits in bytes of this process's control group and those above it.
+
+    Both versions of Linux's control groups are read. The list is empty if there is no limit to
+    read.
+    """
+    limits = []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, group = line.split(":", 2)
+            _, controller, path = line.split(":", 2)
             if controller in ("", "memory"):
                 name = "memory.limit_in_bytes" if controller else "memory.max"
-                own = Path(group.lstrip("/"))
-                for folder in (own, *own.parents):
+                cgroup = Path(path.lstrip("/"))
+                for folder in (cgroup, *cgroup.parents):
                     with suppress(OSError, ValueError):  # there is none, or it says "max"
-                        found.append(int((CGROUPS / controller / folder / name).read_text()))
-    return found
+                        limits.append(int((CGROUPS / controller / folder / name).read_text()))
+    return limits

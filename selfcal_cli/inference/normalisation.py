@@ -10,7 +10,10 @@ from selfcal_cli.model.terms import Term, TermColumns
 
 
 class Normalisation:
-    """The weighted mean of the response over a level's places. A term's groups count equally."""
+    """The weighted mean of the response over the places of a `Level`.
+
+    A term's copies count equally.
+    """
 
     def __init__(self, level: Level, layout: Layout) -> None:
         self._weights, self._layout = level.weights, layout
@@ -20,11 +23,14 @@ class Normalisation:
                 self._terms.append((term, *term.columns_over_groups(level.places)))
 
     def at(self, parameters: Floats) -> tuple[float, Floats]:
-        """Its value, and the gradient of its logarithm over the dense parameters."""
+        """Return the weighted mean that the response is divided by, and the gradient of its log.
+
+        The gradient is over the dense parameters, shape [dense].
+        """
         layout, factors = self._layout, []
         for term, columns, pooling in self._terms:
-            own = parameters[layout.place(term)]
-            total = columns.times(own if pooling is None else pooling @ own)
+            coefficients = parameters[layout.place(term)]
+            total = columns.times(coefficients if pooling is None else pooling @ coefficients)
             factors.append(1 + total if term.linear else np.exp(total))
         shares = self._weights * np.prod(factors, axis=0)
         level, gradient = float(shares.sum()), np.zeros(layout.dense)

@@ -23,7 +23,11 @@ SMALL_TERM = 500  # parameters
 
 
 def resolve(system: System) -> None:
-    """From a fit's first normal matrix, tell its priors what to hold at 0."""
+    """Tell the system's priors which combinations of each term's coefficients to hold at 0.
+
+    They are found from the fit's first normal matrix. An `auto` prior on a lone coefficient is made
+    wide, and undetermined coefficients of a term without a prior are given one.
+    """
     layout, priors = system.layout, system.priors
     matrix, gram = system.normal.matrix, system.normal.gram
     overlapping = [term for term in layout.dense_terms if term.may_overlap]
@@ -46,7 +50,12 @@ def resolve(system: System) -> None:
 
 
 def _start_nonlinear(term: Term, system: System) -> None:
-    """What all its copies share is held, until `measurable` has seen the throughputs."""
+    """Hold at 0 what all copies of a curve or an offset share, and give an offset its scale.
+
+    The hold lasts until `measurable` has seen the throughputs. An offset's scale, in
+    `priors.units`, is the offset that weighs as much as the model does; an `auto` prior starts at
+    FIRST_SIZE times that.
+    """
     priors, place = system.priors, system.layout.place(term)
     priors.held[term] = term.common_levels()
     if term.role == "offset":  # its size counts against the offset that weighs as the model does
@@ -57,50 +66,65 @@ def _start_nonlinear(term: Term, system: System) -> None:
 
 
 def _absorbed_levels(term: Term, matrix: Floats, gram: Floats) -> Floats:
-    """The term's levels that the rates or zero points absorb: each group's, or all groups' sum."""
+    """Return the levels of a term that the rates or zero points absorb: [levels, term.size].
+
+    Each row is 1 on the coefficients of one level and 0 elsewhere. A level is that of a single copy
+    of the term, or of all the other copies together. `matrix` and `gram` are the term's blocks of
+    the normal matrix and of J'J.
+    """
 
     def is_absorbed(members: Ints) -> bool:
+        """Return whether the rows say nothing of a common change of these coefficients."""
         block = np.ix_(members, members)
         return bool(abs(matrix[block].sum()) < ABSORBED * gram[block].sum())
 
-    found = []
+    absorbed = []
     for level in term.levels():
-        groups = level.indices.reshape(level.shape[0], -1)
-        alone = np.array([is_absorbed(members) for members in groups])
-        found += list(groups[alone])
-        if (~alone).sum() > 1 and is_absorbed(groups[~alone].ravel()):
-            found.append(groups[~alone].ravel())
-    rows = np.zeros((len(found), term.size))
-    for row, members in zip(rows, found, strict=True):
+        copies = level.indices.reshape(level.shape[0], -1)
+        alone = np.array([is_absorbed(members) for members in copies])
+        absorbed += list(copies[alone])
+        if (~alone).sum() > 1 and is_absorbed(copies[~alone].ravel()):
+            absorbed.append(copies[~alone].ravel())
+    rows = np.zeros((len(absorbed), term.size))
+    for row, members in zip(rows, absorbed, strict=True):
         row[members] = 1
     return rows
 
 
 def _spanned(term: Term, layout: Layout, matrix: Floats) -> Floats:
-    """The combinations that the surface and gains span, if the term's column restates position."""
+    """Return the combinations of a term's coefficients that the surface and gains can mimic.
+
+    Each is a row of length 1, shape [combinations, term.size]. There are some if the term's column
+    restates the position. A term that follows no column, or is large, is not searched and gives
+    none.
+    """
     if not term.follows_a_column or term.size > SMALL_TERM:
         return np.empty((0, term.size))
     others = layout.indices([other for other in layout.dense_terms if not other.may_overlap])
-    own, others = layout.indices([term]), np.setdiff1d(others, layout.held)
-    sizes, directions = np.linalg.eigh(matrix[np.ix_(own, own)])
+    indices, others = layout.indices([term]), np.setdiff1d(others, layout.held)
+    sizes, directions = np.linalg.eigh(matrix[np.ix_(indices, indices)])
     measured = sizes > ABSORBED * max(sizes.max(), matrix.diagonal().max())
     whitening = directions[:, measured] / np.sqrt(sizes[measured])
-    left = schur_complement(matrix, own, others)
-    shares, combinations = np.linalg.eigh(whitening.T @ left @ whitening)
-    found = (whitening @ combinations[:, shares < SPANNED]).T
-    return np.asarray(found / np.linalg.norm(found, axis=1, keepdims=True))
+    remaining = schur_complement(matrix, indices, others)
+    shares, combinations = np.linalg.eigh(whitening.T @ remaining @ whitening)
+    spanned = (whitening @ combinations[:, shares < SPANNED]).T
+    return np.asarray(spanned / np.linalg.norm(spanned, axis=1, keepdims=True))
 
 
 def _give_priors_where_undetermined(system: System, terms: list[Term]) -> None:
-    """Coefficients that have no rows, or that others span, need a prior after all."""
+    """Give a prior of FIRST_SIZE to those coefficients of `terms` that the rows leave free.
+
+    Such a coefficient has no rows, or other parameters span it. Their number for each term is
+    recorded in `priors.undetermined`.
+    """
     layout, priors, gram = system.layout, system.priors, system.normal.gram
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     matrix = priors.constrained(system.normal.matrix, gram)[0] / np.outer(scale, scale)
     known = np.delete(np.arange(layout.dense), layout.indices(terms))
     known = known[independent(matrix[np.ix_(known, known)], ABSORBED)[0]]
     for term in terms:
-        own = layout.indices([term])
-        determined = own[independent(schur_complement(matrix, own, known), ABSORBED)[0]]
-        known, rest = np.concatenate([known, determined]), np.setdiff1d(own, determined)
+        indices = layout.indices([term])
+        determined = indices[independent(schur_complement(matrix, indices, known), ABSORBED)[0]]
+        known, rest = np.concatenate([known, determined]), np.setdiff1d(indices, determined)
         size = FIRST_SIZE * priors.units.get(term, 1.0)
         priors.precision[rest], priors.undetermined[term] = size**-2, len(rest)

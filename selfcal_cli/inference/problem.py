@@ -1,8 +1,8 @@
 """The least-squares problem with the rates eliminated.
 
 For any parameters, the forward model gives each source's best rate, which for a linear detector is
-a weighted mean. So chi2 is a function of the terms' parameters alone. It, its gradient and the
-normal matrix are sums over partitions of whole sources, wherever those are.
+a weighted mean. So chi2 is a function of the terms' parameters alone. Chi2, its gradient and the
+normal matrix are sums over partitions of whole sources, wherever the partitions are kept.
 """
 
 import math
@@ -27,7 +27,10 @@ from selfcal_cli.storage.partitions import Partitioned
 
 @dataclass(eq=False)
 class Tangent:
-    """A non-linear model about each source's rate: mu = rate x throughput + intercept."""
+    """A non-linear model's tangent at each source's rate: mu = rate x throughput + intercept.
+
+    Each array is in counts, shape [rows].
+    """
 
     intercept: Floats
     linear: Floats  # the counts that a linear detector would give
@@ -45,18 +48,27 @@ class Prediction:
     tangent: Tangent | None = None
 
     def proportional(self, data: Observations) -> Observations:
-        """The rows with counts that are rate x throughput, for rates close to these."""
+        """Return the observations with counts that are proportional to their sources' rates.
+
+        With curves or offsets, the tangent's intercept is subtracted, so that counts = rate x
+        throughput for rates close to the fitted ones. A linear model's observations are returned
+        unchanged.
+        """
         return replace(data, counts=data.counts - self.tangent.intercept) if self.tangent else data
 
     def residuals(self, data: Observations, weighting: Weighting) -> Floats:
-        """In units of the errors; 0 in a row that is not fitted."""
+        """Return each row's (counts - model) / error, shape [rows]; 0 in an unfitted row."""
         residuals = self.proportional(data).counts - data.per_row(self.rates) * self.throughput
         return np.asarray(residuals * weighting.inverse_errors * data.fitted())
 
     def linearised(
         self, data: Observations, weighting: Weighting, *, with_held_out: bool = False
     ) -> Linearisation:
-        """Sources that are held out have no part in the fit, but their rates still follow it."""
+        """Return the `Linearisation` of one partition's model, with each row divided by its error.
+
+        The model is 0 in the rows of held-out sources, which have no part in the fit.
+        `with_held_out` keeps those rows, to find how their rates follow the parameters.
+        """
         inverse_errors = weighting.inverse_errors
         direction = self.throughput * inverse_errors / data.per_row(np.sqrt(self.information))
         if data.held_out is not None and not with_held_out:
@@ -77,13 +89,13 @@ class Point:
     parameters: Floats
     misfit: float  # chi2 of the rows
     chi2: float  # with the priors: what is minimised
-    descent: Floats  # minus half its gradient
+    descent: Floats  # minus half the gradient of chi2, shape [parameters]
     predictions: Partitioned[Prediction]
     weighting: Partitioned[Weighting]
 
     @cached_property
     def weight(self) -> float:
-        """The sum of the model's squares over the variances."""
+        """Return the sum of (rate x throughput / error)^2 over the used rows of all partitions."""
         return sum(self.predictions.map(_weight))
 
 
@@ -93,10 +105,14 @@ class Problem:
     weighting: Partitioned[Weighting]
 
     def __init__(self, parts: Partitioned[Observations], options: FitOptions) -> None:
+        """Lay out the parameters, with zero points if they are fitted, and set up their priors.
+
+        Raises InputError if the dense matrices would not fit in memory.
+        """
         self.parts, self.options = parts, options
         self.layout = options.dense_layout
         require_memory(self.layout.dense)
-        self.groups: Ints = np.empty(0, int)  # those that have a zero point
+        self.groups: Ints = np.empty(0, int)  # the zero-point groups that have rows to fit
         self._formed_visits = np.inf
         if options.zero_points:
             rows = np.zeros(1, int)
@@ -108,7 +124,7 @@ class Problem:
         self.priors = Priors(self.layout)
 
     def at(self, parameters: Floats) -> Point:
-        """Evaluate the model, and solve for the rates."""
+        """Return the `Point` at these parameters: the best rates, chi2 and its gradient."""
         predictions, sums = self.parts.keep(_evaluate, self.weighting, self.layout, parameters)
         misfit, pull = sum(chi2 for chi2, _ in sums), self.priors.pull(parameters)
         descent = sum((push for _, push in sums), -pull)
@@ -116,12 +132,17 @@ class Problem:
         return Point(parameters, misfit, chi2, descent, predictions, self.weighting)
 
     def proportional(self, point: Point) -> Partitioned[Observations]:
-        """The rows with counts that are rate x throughput, close to that point."""
+        """Return each partition's observations, with counts that are rate x throughput.
+
+        With curves or offsets, the intercept of the model's tangent at `point` is subtracted from
+        the counts. A linear model's observations are returned unchanged.
+        """
         if not self.layout.nonlinear:
             return self.parts
         return point.predictions.derive(Prediction.proportional, self.parts)
 
     def normal(self, point: Point) -> Normal:
+        """Return the normal matrix at `point`, without priors, summed over the partitions."""
         arguments = (point.weighting, point.predictions, self.layout, self._formed_visits)
         shares = self.parts.map(_normal, *arguments)
         total = next(shares)
@@ -131,21 +152,24 @@ class Problem:
         return total
 
     def drift(self, point: Point, origin: Point) -> float:
-        """The relative rms change of the weighted throughput between two points."""
+        """Return the relative rms change of throughput / error from `origin` to `point`."""
         arguments = (point.weighting, origin.predictions, origin.weighting)
         sums = list(point.predictions.map(_drift, *arguments))
         return math.sqrt(sum(change for change, _ in sums) / sum(size for _, size in sums))
 
 
 def _weight(prediction: Prediction) -> float:
+    """Return the sum of (rate x throughput / error)^2 over one partition's used rows."""
     return float(prediction.rates**2 @ prediction.information)
 
 
 def repeated_sources(data: Observations) -> int:
+    """Return the number of sources that have more than one row."""
     return int((data.visits > 1).sum())
 
 
 def _rows_by_group(data: Observations) -> Ints:
+    """Return the number of rows in each zero-point group, without references or held-out rows."""
     counted = data.observed(data.fitted())
     return np.bincount(data.group[counted], minlength=int(data.group.max(initial=0)) + 1)
 
@@ -153,46 +177,48 @@ def _rows_by_group(data: Observations) -> Ints:
 def _evaluate(
     data: Observations, weighting: Weighting, layout: Layout, parameters: Floats
 ) -> tuple[Prediction, tuple[float, Floats]]:
-    """One partition's prediction, with its chi2 and minus half the gradient of that."""
+    """Return one partition's `Prediction` at these parameters, and the pair (chi2, descent).
+
+    The descent is minus half the gradient of chi2, shape [parameters]. Neither includes the priors.
+    """
     count = len(data.visits)
-    found = Prediction(parameters, np.empty(count), np.empty(count), data.time.astype(float))
+    result = Prediction(parameters, np.empty(count), np.empty(count), data.time.astype(float))
     if layout.nonlinear:
-        found.tangent = Tangent(*np.empty((3, len(data))))
+        result.tangent = Tangent(*np.empty((3, len(data))))
     descent, chi2 = np.zeros(layout.size), 0.0
     for block in data.blocks:
         rows, columns = block.rows, layout.columns(block, for_sums=True)
         counts, inverse_errors = data.counts[rows], weighting.inverse_errors[rows]
-        factors = {
-            t: layout.factor(t, own, parameters) for t, own in columns.items() if t.role == "factor"
-        }
+        factor_terms = [term for term in columns if term.role == "factor"]
+        factors = {term: layout.factor(term, columns[term], parameters) for term in factor_terms}
         for factor in factors.values():
-            found.throughput[rows] *= factor
-        if found.tangent:
+            result.throughput[rows] *= factor
+        if result.tangent:
             terms = [(t, columns[t], parameters[layout.place(t)]) for t in layout.nonlinear]
             _take_tangent(
-                found, ForwardModel(terms, data.time[rows]), block, counts, inverse_errors
+                result, ForwardModel(terms, data.time[rows]), block, counts, inverse_errors
             )
-            counts = counts - found.tangent.intercept[rows]
+            counts = counts - result.tangent.intercept[rows]
         # From here on, everything is in units of the rows' errors.
-        unit, counts = found.throughput[rows] * inverse_errors, counts * inverse_errors
-        rates, found.information[block.sources] = forward.linear_rates(
-            counts, unit, block.bounds[:-1]
+        per_rate, counts = result.throughput[rows] * inverse_errors, counts * inverse_errors
+        rates, result.information[block.sources] = forward.linear_rates(
+            counts, per_rate, block.bounds[:-1]
         )
-        found.rates[block.sources], model = rates, rates.repeat(block.visits) * unit
+        result.rates[block.sources], model = rates, rates.repeat(block.visits) * per_rate
         residuals = counts - model
         if data.held_out is not None:
             residuals *= ~data.held_out[rows]
         chi2 += float(residuals @ residuals)
         push = model * residuals
-        for term, own in columns.items():
-            if found.tangent and term.role != "factor":
-                levels = (found.tangent.linear[rows], found.tangent.signal[rows], data.time[rows])
-                own, slope = forward.derivative(term, own, *levels)
+        for term, fixed in columns.items():
+            if result.tangent and term.role != "factor":
+                state = (result.tangent.linear[rows], result.tangent.signal[rows], data.time[rows])
+                fixed, slope = forward.derivative(term, fixed, *state)
                 weights = slope * inverse_errors * residuals
             else:
                 weights = push / factors[term] if term.linear else push
-            descent[layout.place(term)] += own.sums(weights, term.size)
-    return found, (chi2, descent)
+            descent[layout.place(term)] += fixed.sums(weights, term.size)
+    return result, (chi2, descent)
 
 
 def _take_tangent(
@@ -202,7 +228,11 @@ def _take_tangent(
     counts: Floats,
     inverse_errors: Floats,
 ) -> None:
-    """In one block, replace the non-linear model by its tangent at the best rates."""
+    """Write the non-linear model's tangent at the best rates into `prediction`, for one block.
+
+    The block's throughput is multiplied by the detector's slope d mu / dm, and its rows of
+    `prediction.tangent` are filled in.
+    """
     assert prediction.tangent
     rows, tangent = block.rows, prediction.tangent
     _, detected = model.best_rates(
@@ -217,12 +247,21 @@ def _take_tangent(
 def _normal(
     data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout, visits: float
 ) -> Normal:
+    """Return one partition's share of the normal matrix, without priors.
+
+    `visits` is the most visits of a source whose part of the zero points' matrix is formed.
+    """
     return normal(data, layout, prediction.linearised(data, weighting), visits)
 
 
 def _drift(
     prediction: Prediction, weighting: Weighting, origin: Prediction, earlier: Weighting
 ) -> tuple[float, float]:
+    """Return two sums over one partition's rows, for the drift of throughput / error.
+
+    The first is the sum of the squared changes since `origin`, whose weighting was `earlier`. The
+    second is the sum of the present values squared.
+    """
     now = prediction.throughput * weighting.inverse_errors
     change = origin.throughput * earlier.inverse_errors - now
     return float(change @ change), float(now @ now)

@@ -17,44 +17,56 @@ from selfcal_cli.model.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Extent:
-    """The graph, cut into levels by the number of links from a zero point at its edge."""
+    """The zero points' graph, cut into graph levels by the number of links from its edge."""
 
-    levels: int
-    width: int  # the zero points of the largest level
-    order: Ints  # of the zero points, level by level
+    levels: int  # the number of graph levels
+    width: int  # the zero points of the largest graph level
+    order: Ints  # the zero points' indices, sorted by connected part and graph level
 
 
 @dataclass(frozen=True, eq=False)
 class ZeroPointMatrix:
+    """The zero points' normal matrix, held as Z = formed - B'B."""
+
     formed: csr_array
     sources: csr_array  # B, shape [sources, zero points]
     free: Floats  # 1, or 0 for a zero point that is held: it has a 1 on the diagonal alone
 
     def __len__(self) -> int:
+        """Return the number of zero points, held ones included."""
         return len(self.free)
 
     def __matmul__(self, values: Floats) -> Floats:
-        found = self.formed @ values
+        """Return Z @ values, shape [zero points, ...], without forming the whole matrix Z."""
+        result = self.formed @ values
         if self.sources.nnz:
-            found -= self._in_order.T @ (self._in_order @ values)
-        return np.asarray(found)
+            result -= self._in_order.T @ (self._in_order @ values)
+        return np.asarray(result)
 
     @cached_property
     def _in_order(self) -> csr_array | csc_array:
-        """B, stored along its longer side. Products then jump about only in the shorter vectors,
-        which stay in the cache: that saves a third of the time of a long deep field.
+        """Return the sparse matrix B, [sources, zero points], stored along its longer side.
+
+        Products then jump about only in the shorter vectors, which stay in the cache: that saves a
+        third of the time of a long deep field.
         """
         return self.sources if self.sources.shape[0] > len(self) else csc_array(self.sources)
 
     @cached_property
     def diagonal(self) -> Floats:
+        """Return the diagonal of the zero points' normal matrix Z, shape [zero points]."""
         return np.asarray(self.formed.diagonal() - (self.sources**2).sum(axis=0))
 
     def whole(self) -> csr_array:
+        """Return the zero points' normal matrix Z = formed - B'B, as one sparse matrix."""
         return self.formed - sparse_gram(self.sources) if self.sources.nnz else self.formed
 
     def patches(self, count: int) -> csr_array:
-        """P [zero points, patches] has a 1 where a free one is nearest to a patch's centre."""
+        """Return a sparse matrix that puts each free zero point in a patch: [zero points, patches].
+
+        It has a 1 for the patch whose centre is the fewest links away. The centres are up to
+        `count` zero points, chosen at random with a fixed seed.
+        """
         from scipy.sparse.csgraph import dijkstra
 
         centres = np.random.default_rng(0).choice(len(self), min(count, len(self)), replace=False)
@@ -64,19 +76,27 @@ class ZeroPointMatrix:
         return csr_array((self.free[free], (free, patch)), shape=(len(self), patch.max() + 1))
 
     def between(self, patches: csr_array) -> Floats:
-        """P' Z P."""
+        """Return P' Z P, the normal matrix of the patches P of zero points: [patches, patches]."""
         seen = csr_array(self.sources @ patches)
         return np.asarray((patches.T @ self.formed @ patches).toarray() - product(seen, seen))
 
     def is_anchored(self, least: Floats) -> bool:
-        """Z is singular only if the anchors of some connected part add up to nothing."""
+        """Return whether every connected set of zero points has its common level constrained.
+
+        Priors, references and held zero points anchor a set, and their information must add up to
+        more than the set's sum of `least`. The matrix Z is singular only if some set has no anchor.
+        """
         part = self._part[: len(self)]
         anchors, needed = (np.bincount(part, v) for v in (self @ np.ones(len(self)), least))
         return bool((anchors > needed)[part].all())
 
     @cached_property
     def extent(self) -> Extent:
-        """Of the connected part that has the most levels, and of the one that is widest."""
+        """Return the `Extent` of the zero points' graph: its depth, width and order by graph level.
+
+        The depth, `levels`, is that of the deepest connected part, and the width that of the
+        widest.
+        """
         from scipy.sparse.csgraph import dijkstra
 
         part = self._part[: len(self)]
@@ -92,7 +112,11 @@ class ZeroPointMatrix:
 
     @cached_property
     def _graph(self) -> csr_array:
-        """Over the zero points and then the sources. A link through a source is two half links."""
+        """Return the sparse matrix of link lengths, over the zero points and then the sources.
+
+        A direct link has the length 1. A source that is kept as its row of B is a node, 1/2 away
+        from each of its zero points.
+        """
         graph = csr_array(self.formed != 0, dtype=float)
         if self.sources.nnz:
             half = csr_array(self.sources != 0, dtype=float) / 2
@@ -102,6 +126,7 @@ class ZeroPointMatrix:
 
     @cached_property
     def _part(self) -> Ints:
+        """Return the label of each node's connected part: the zero points, and then the sources."""
         from scipy.sparse.csgraph import connected_components
 
         return np.asarray(connected_components(self._graph, connection="strong")[1])
@@ -111,6 +136,7 @@ class Noise:
     """Random vectors of covariance Z: a random sign for each link, each anchor and each visit."""
 
     def __init__(self, matrix: ZeroPointMatrix) -> None:
+        """Prepare the sparse matrices that turn random signs into vectors of covariance Z."""
         self._rng, self._free = np.random.default_rng(0), matrix.free
         pairs = triu(matrix.formed, 1, "coo")
         strengths = np.sqrt(np.maximum(-pairs.data, 0))
@@ -135,13 +161,20 @@ class Noise:
         self._b = b
 
     def columns(self, count: int) -> Floats:
-        found = (self._links @ self._signs(self._links.shape[1], count)).astype(float)
+        """Return `count` random vectors whose covariance is the matrix Z: [zero points, count].
+
+        Z is the zero points' normal matrix. The vectors are 0 for a zero point that is held.
+        """
+        noise = (self._links @ self._signs(self._links.shape[1], count)).astype(float)
         of_visits = self._signs(self._b.nnz, count)
-        found += self._to_zero_points @ of_visits - self._b.T @ (self._to_sources @ of_visits)
-        return np.asarray(found * self._free[:, None])
+        noise += self._to_zero_points @ of_visits - self._b.T @ (self._to_sources @ of_visits)
+        return np.asarray(noise * self._free[:, None])
 
     def _signs(self, rows: int, count: int) -> Floats:
-        """One random bit each, since a wide survey needs a hundred million."""
+        """Return random signs, +1 or -1 in single precision, shape [rows, count].
+
+        Each takes one random bit, since a wide survey needs a hundred million.
+        """
         octets = np.frombuffer(self._rng.bytes(-(-rows * count // 8)), np.uint8)
         bits = np.unpackbits(octets, count=rows * count).view(np.int8)
         return (2 * bits - 1).astype(np.float32).reshape(rows, count)
