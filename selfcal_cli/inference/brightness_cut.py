@@ -18,7 +18,7 @@ from selfcal_cli.storage.partitions import Partitioned
 
 
 def source_brightness(data: Observations, rates: Floats, *, as_counts: bool) -> Floats:
-    """Return each source's rate or, `as_counts`, its counts in its mean exposure time."""
+    """Return each source's rate or, with `as_counts`, its counts in its mean exposure time."""
     if not as_counts:
         return rates
     observed = data.observed()

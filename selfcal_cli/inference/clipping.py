@@ -10,31 +10,36 @@ WORST_SHARE = 0.75  # of a source's largest pull; the worst row may have caused 
 
 
 def pulls_of(data: Observations, throughput: Floats, weights: Floats, used: Bools) -> Floats:
-    """|Residual| from the source's other used observations, in sigma; 0 if there are none."""
+    """Return each row's absolute pull against its source's other used rows, shape [rows].
+
+    The pull is in sigma, and is 0 if the source has no other used row. `weights` are inverse
+    variances.
+    """
     rates, information = data.rates(throughput, weights * used)
     information = data.per_row(information)
-    spread = residual_variance(weights * throughput**2, information, used)
-    testable = (spread > 1e-9) & (information > 0)
+    relative = residual_variance(weights * throughput**2, information, used)
+    testable = (relative > 1e-9) & (information > 0)
     residuals = np.abs(data.counts - data.per_row(rates) * throughput)
-    return np.asarray(residuals * np.sqrt(weights / np.where(testable, spread, np.inf)))
+    return np.asarray(residuals * np.sqrt(weights / np.where(testable, relative, np.inf)))
 
 
 def clip(
     data: Observations, throughput: Floats, weights: Floats, limit: float
 ) -> tuple[Bools, Bools]:
-    """Which observations stay, and which sources vary.
+    """Return masks of the rows that survive clipping, [rows], and the variable sources, [sources].
 
-    One outlier drags its source's rate and so makes the good observations look bad too. Each
-    source therefore loses its worst first. Every call starts afresh, so nothing stays clipped
-    because of an earlier, poorer fit.
+    A row is clipped if its pull exceeds `limit` sigma, and a variable source loses all its rows.
+    One outlier drags its source's rate and so makes the good rows look bad too. Each source
+    therefore loses its worst first. Every call starts afresh, so nothing stays clipped because of
+    an earlier, poorer fit.
     """
     used = weights > 0
-    some, rows = data, np.arange(len(data))
+    pending, rows = data, np.arange(len(data))
     while len(rows):
-        pulls = pulls_of(some, throughput[rows], weights[rows], used[rows]) * used[rows]
-        worst = some.per_row(np.maximum.reduceat(pulls, some.bounds[:-1]))
+        pulls = pulls_of(pending, throughput[rows], weights[rows], used[rows]) * used[rows]
+        worst = pending.per_row(np.maximum.reduceat(pulls, pending.bounds[:-1]))
         used[rows[(pulls > limit) & (pulls >= WORST_SHARE * worst)]] = False
-        some, rows = some[worst > limit], rows[worst > limit]  # the other sources are done
+        pending, rows = pending[worst > limit], rows[worst > limit]  # the other sources are done
     clipped = data.source_sums(~used & (weights > 0))
     variable = (clipped >= 2) & (clipped >= VARIABLE_SHARE * data.visits)
     return used & ~data.per_row(variable), variable

@@ -18,7 +18,10 @@ WILD = 5.0  # sigma of a source's own chi2, beyond which the source is at fault
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """One partition's rows, in units of their model squared. Those not counted have no square."""
+    """One partition's squared residuals and variances, each over the row's model squared.
+
+    A row that is not counted has a square of 0 and a variance of 1.
+    """
 
     squares: Floats
     variance: Floats
@@ -29,9 +32,10 @@ class Misfit:
     def of(
         cls, data: Observations, throughput: Floats, variance: Floats, weights: Floats
     ) -> "Misfit":
-        """Of the instrument's rows about their own rates: no floor could mend a reference.
+        """Return the `Misfit` of the instrument's used rows, about rates fitted to them alone.
 
-        `variance` has no floor, and `weights` are those of the last fit.
+        Reference magnitudes are left out, since no floor could mend them. `variance` has no floor,
+        and `weights` are the inverse variances of the last fit.
         """
         counted = data.observed(data.fitted(weights > 0))
         model = data.per_row(data.rates(throughput, weights * counted)[0]) * throughput
@@ -44,16 +48,23 @@ class Misfit:
         )
 
     def chi2(self, floor: float, most: float) -> tuple[Floats, Floats]:
-        """Each source's, and the bound beyond which it is wild."""
-        each = self.squares / (self.variance + floor**2)
+        """Return each source's chi2 under this error floor, and the bound on it; both [sources].
+
+        No row adds more than `most`. A source whose chi2 exceeds its bound, about WILD sigma high,
+        is itself at fault.
+        """
+        by_row = self.squares / (self.variance + floor**2)
         bound = self.freedom + WILD * np.sqrt(2 * self.freedom) + WILD**2
-        return np.add.reduceat(np.minimum(each, most, out=each), self.starts), bound
+        return np.add.reduceat(np.minimum(by_row, most, out=by_row), self.starts), bound
 
 
 def needed_floor(
     misfits: Partitioned[Misfit], chi2: float, clip: float | None, last: float
 ) -> float:
-    """The floor that gives this chi2, or 0 if the errors already explain the scatter.
+    """Return the fractional error floor that brings the rows' chi2 down to the target `chi2`.
+
+    It is 0 if the errors already explain the scatter, or LEAST_FLOOR if they do but some rows have
+    none. `clip` is the clipping threshold in sigma, and `last` a floor to start the search from.
 
     One bad source must not raise the errors of all. A first answer bounds each source's chi2; the
     sources that are at their bounds then count as ordinary ones.
@@ -68,10 +79,17 @@ def needed_floor(
 def _solve(
     misfits: Partitioned[Misfit], chi2: float, most: float, guess: float, judged_at: float | None
 ) -> float:
+    """Return the fractional error floor, at most MAX_FLOOR, at which the total chi2 is `chi2`.
+
+    If the excess without a floor is not significant, it is 0, or LEAST_FLOOR if some rows have no
+    error. No row adds more than `most`, and a source that is beyond its bound at the floor
+    `judged_at` adds only its degrees of freedom.
+    """
     from scipy.optimize import brentq
 
     @cache  # each value costs a pass
     def excess(floor: float) -> float:
+        """Return the total chi2 under this floor, less its target."""
         return sum(total for total, _ in misfits.map(_total, floor, most, judged_at)) - chi2
 
     if excess(LEAST_FLOOR) <= NEEDED * math.sqrt(2 * chi2):
@@ -88,6 +106,11 @@ def _solve(
 
 
 def _total(misfit: Misfit, floor: float, most: float, judged_at: float | None) -> tuple[float, int]:
+    """Return one partition's chi2 under this floor, and how many sources exceed their bounds.
+
+    A row adds at most `most`, and a source at most its bound. A source that is beyond its bound at
+    the floor `judged_at` counts as an ordinary one, whose chi2 is its degrees of freedom.
+    """
     chi2, bound = misfit.chi2(floor, most)
     if judged_at is not None:
         chi2 = np.where(misfit.chi2(judged_at, most)[0] > bound, misfit.freedom, chi2)
@@ -95,4 +118,5 @@ def _total(misfit: Misfit, floor: float, most: float, judged_at: float | None) -
 
 
 def _lacks_errors(misfit: Misfit) -> bool:
+    """Return whether any counted row of the partition has a variance of 0."""
     return not misfit.variance.all()

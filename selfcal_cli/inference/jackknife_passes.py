@@ -17,27 +17,32 @@ from selfcal_cli.model.observations import Block, Observations
 
 @dataclass(eq=False)
 class GroupSums:
-    """What the first pass adds up for one kind of unit."""
+    """What the first pass adds up by jackknife group, for one kind of jackknife unit."""
 
-    gradients: Floats  # [parameters, groups]
-    information: Floats  # [parameters, groups]: of J'J's diagonal
+    gradients: Floats  # [parameters, groups]: each jackknife group's part of the gradient
+    information: Floats  # [parameters, groups]: each jackknife group's part of J'J's diagonal
     all_gradient: Floats  # of all the rows
     all_information: Floats  # the whole diagonal
-    lost: Floats  # by each group, of the information `whole`
+    lost: Floats  # [groups]: how much of the information `whole` goes with each jackknife group
     whole: float = 0.0
-    rate_excess: float = 0.0
-    rate_excess_at_unit: float = 0.0
+    rate_excess: float = 0.0  # the rates' jackknife variances over the formal ones, less 1, summed
+    rate_excess_at_unit: float = 0.0  # what a further scatter of 100% would add to that sum
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
-        return GroupSums(*(own + vars(other)[name] for name, own in vars(self).items()))
+        """Return the sums of two partitions together, field by field."""
+        return GroupSums(*(value + vars(other)[name] for name, value in vars(self).items()))
 
     @property
     def leverage(self) -> Floats:
+        """Return the share of the information that is lost with each jackknife group: [groups]."""
         return np.asarray(self.lost / max(self.whole, 1e-300))
 
     @property
     def emptied(self) -> Bools:
-        """[parameters, groups]: where a group has all of a parameter's rows."""
+        """Return a mask that is True where a jackknife group has all of a parameter's rows.
+
+        Its shape is [parameters, groups].
+        """
         whole = self.all_information[:, None]
         return np.asarray((whole > 0) & (self.information > (1 - NOTHING_LEFT) * whole))
 
@@ -45,12 +50,16 @@ class GroupSums:
 def _blocks(
     data: Observations, about: Linearisation, layout: Layout, units: tuple[str, ...], count: int
 ) -> Iterator[tuple[Block, list[Derivatives], list[Groups]]]:
-    """Each block with its derivatives, and its groups by each kind of unit."""
+    """Yield each block of rows, its `Derivatives`, and its `Groups` for each kind of unit.
+
+    The derivatives are a list of ranges, with any zero points last. The jackknife units of each
+    kind are dealt into `count` jackknife groups.
+    """
     dealings = [jackknife_group_of_rows(data, unit, count) for unit in units]
     for block in data.blocks:
         dense, zero_points = derivatives(block, layout, about)
         direction = about.direction[block.rows]
-        groups = [Groups(own[block.rows], count, direction, block.visits) for own in dealings]
+        groups = [Groups(dealt[block.rows], count, direction, block.visits) for dealt in dealings]
         yield block, [*dense, zero_points] if zero_points else dense, groups
 
 
@@ -63,21 +72,26 @@ def first_pass(
     count: int,
     prediction: Prediction,
 ) -> list[GroupSums]:
+    """Return one partition's `GroupSums` for each kind of jackknife unit in `units`.
+
+    Each kind has `count` jackknife groups. The derivatives are taken at `at_curvature`, where the
+    normal matrix was built, and the residuals at `prediction`, the solution.
+    """
     about = at_curvature.linearised(data, weighting)
     residuals = prediction.residuals(data, weighting)
     # The curvature is that of a nearby point, whose rates would take a little more.
     residuals -= about.direction * data.per_row(data.source_sums(about.direction * residuals))
     model = about.model * data.observed()
     size, shape = layout.size, (layout.size, count)
-    found = [
+    totals = [
         GroupSums(np.zeros(shape), np.zeros(shape), np.zeros(size), np.zeros(size), np.zeros(count))
         for _ in units
     ]
     for block, ranges, by_unit in _blocks(data, about, layout, units, count):
-        squares = [own.j**2 for own in ranges]
-        diagonal = np.concatenate([own.T @ np.ones(own.shape[0]) for own in squares])
+        squares = [part.j**2 for part in ranges]
+        diagonal = np.concatenate([part.T @ np.ones(part.shape[0]) for part in squares])
         gradient = pulled_back(ranges, residuals[block.rows])
-        for sums, groups in zip(found, by_unit, strict=True):
+        for sums, groups in zip(totals, by_unit, strict=True):
             sums.all_gradient += gradient
             sums.all_information += diagonal
             groups.add_gradients(sums.gradients, ranges, residuals[block.rows])
@@ -87,7 +101,7 @@ def first_pass(
             sums.lost, sums.whole = sums.lost + lost, sums.whole + whole
             sums.rate_excess += excess
             sums.rate_excess_at_unit += at_unit
-    return found
+    return totals
 
 
 def products(
@@ -98,10 +112,15 @@ def products(
     units: tuple[str, ...],
     steps: Floats,
 ) -> Floats:
+    """Return one partition's share of N_g s for each jackknife group g: [parameters, groups].
+
+    N_g is the part of the normal matrix that leaving out g removes, and s is its column of `steps`.
+    The columns of the kinds of jackknife unit stand side by side.
+    """
     about, count = at_curvature.linearised(data, weighting), steps.shape[1] // len(units)
-    own_steps = [np.ascontiguousarray(own) for own in np.split(steps, len(units), axis=1)]
-    totals = [np.zeros(own.shape) for own in own_steps]
+    unit_steps = [np.ascontiguousarray(part) for part in np.split(steps, len(units), axis=1)]
+    totals = [np.zeros(part.shape) for part in unit_steps]
     for _, ranges, by_unit in _blocks(data, about, layout, units, count):
-        for groups, total, own in zip(by_unit, totals, own_steps, strict=True):
-            groups.add_products(total, ranges, own)
+        for groups, total, part in zip(by_unit, totals, unit_steps, strict=True):
+            groups.add_products(total, ranges, part)
     return np.hstack(totals)

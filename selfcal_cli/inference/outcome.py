@@ -29,7 +29,10 @@ MANY_ROWS, MANY_PARAMETERS = 150_000, 2_000
 
 
 def understatement(chi2: float, ndof: float) -> float:
-    """The real scatter over the stated errors, or 1 if that is more."""
+    """Return the factor by which the errors understate the scatter: sqrt(chi2 / ndof), at least 1.
+
+    It is 1 without a degree of freedom.
+    """
     return math.sqrt(max(chi2 / ndof, 1)) if ndof >= 0.5 else 1.0
 
 
@@ -43,7 +46,7 @@ class Minimum:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Unless `status` is ok, everything that it estimates is NaN.
+    """The outcome of one fit. Unless `status` is ok, everything that it estimates is NaN.
 
     Whatever costs another pass over the data is computed when it is first asked for.
     """
@@ -61,62 +64,75 @@ class Fit:
 
     @property
     def chi2(self) -> float:
-        """Of the rows, and of any prior on the zero points, which counts as measurements."""
+        """Return the chi2 of the rows plus that of any prior on the zero points; NaN if unsolved.
+
+        The zero points' prior counts as measurements, and the terms' priors do not.
+        """
         if not self.minimum:
             return np.nan
         if not self.options.zero_point_prior:
             return self.minimum.point.misfit
-        own = self.parameters[self.problem.layout.dense :] / self.options.zero_point_prior
-        return self.minimum.point.misfit + float(own @ own)
+        pulls = self.parameters[self.problem.layout.dense :] / self.options.zero_point_prior
+        return self.minimum.point.misfit + float(pulls @ pulls)
 
     @property
     def p_value(self) -> float:
-        """The chance of a chi2 this large; NaN without a degree of freedom."""
+        """Return the chance of a chi2 this large, allowing for clipping; NaN if Ndof <= 0."""
         chi2 = self.chi2 / self.options.kept_variance
         return float(chdtrc(self.ndof, chi2)) if self.ndof > 0 else np.nan
 
     @cached_property
     def response_error(self) -> float:
-        """Relative and rms, where the sources fall.
+        """Return the response's fractional rms error where the sources fall; NaN if unsolved.
 
-        It is no less than the formal one would be, were the errors scaled to the real scatter.
+        It is the formal error, scaled up if the real scatter exceeds the rows' errors. If the
+        jackknife's errors are reported and are larger, it is the jackknife's.
         """
         if not self.minimum:
             return np.nan
         scaled = self.formal_response_error * understatement(self.chi2, self.ndof)
-        return (
-            max(scaled, self._rms_error(self.errors.covariance))
-            if self.options.jackknife
-            else scaled
-        )
+        if not self.options.jackknife:
+            return scaled
+        return max(scaled, self._rms_error(self.errors.covariance))
 
     @cached_property
     def formal_response_error(self) -> float:
+        """Return the response's formal fractional rms error over the rows; NaN if unsolved."""
         return self._rms_error(self.minimum.curvature.covariance) if self.minimum else np.nan
 
     def _rms_error(self, covariance: Floats) -> float:
+        """Return the normalised response's fractional rms error over the rows, for a covariance.
+
+        `covariance` is of the dense parameters.
+        """
         assert self.minimum
         centre = self._level[1] if self.options.level else None
         return self.minimum.curvature.system.response_error(covariance, centre)
 
     @cached_property
     def parameters(self) -> Floats:
+        """Return the solver's parameters at the minimum, shape [parameters]; NaN if unsolved."""
         size = self.problem.layout.size
         return self.minimum.point.parameters if self.minimum else np.full(size, np.nan)
 
     @cached_property
     def _level(self) -> tuple[float, Floats]:
+        """Return the mean that the response is divided by, and the gradient of its log: [dense]."""
         return self.options.normalisation.at(self.parameters)
 
     @cached_property
     def coefficients(self) -> Floats:
-        """q_0, q_1, ..., which carry the normalisation."""
+        """Return the surface's coefficients q_0, q_1, ..., scaled to normalise the response."""
         options = self.options
-        found = options.basis.normalised(self.parameters[: options.surface.size])
-        return found / self._level[0] if options.level else found
+        q = options.basis.normalised(self.parameters[: options.surface.size])
+        return q / self._level[0] if options.level else q
 
     @cached_property
     def gains(self) -> Floats:
+        """Return each detector's gain, shape [detectors]; all 1 if gains are not fitted.
+
+        A fitted gain is NaN for a detector without rows, and all are NaN if the fit is unsolved.
+        """
         options = self.options
         if not options.fits_gains:
             return np.full(options.detectors, 1.0 if self.minimum else np.nan)
@@ -126,11 +142,15 @@ class Fit:
 
     @property
     def term_coefficients(self) -> list[tuple[Composed, Floats]]:
+        """Return a pair for each of the user's terms: the term, and its fitted coefficients."""
         return [(t, self.parameters[self.problem.layout.place(t)]) for t in self.options.terms]
 
     @cached_property
     def _reported(self) -> Floats:
-        """The derivative of (q_0.., g) by the dense parameters."""
+        """Return the Jacobian of the reported coefficients and gains by the dense parameters.
+
+        Its shape is [the surface's coefficients q_0, q_1, ... and then the detectors, dense].
+        """
         options, layout = self.options, self.problem.layout
         origin = options.basis.at_origin
         count = len(origin)
@@ -146,10 +166,12 @@ class Fit:
 
     @cached_property
     def _term_parameters(self) -> Ints:
+        """Return the indices of all the user's terms' coefficients in the parameter vector."""
         return self.problem.layout.indices(self.options.terms)
 
     @cached_property
     def response(self) -> FittedResponse:
+        """Return the fitted response: its surface, gains and terms, and their joint covariance."""
         layout, jacobian = self.problem.layout, self._reported
         if self.minimum:
             covariance = self.errors.covariance
@@ -159,15 +181,19 @@ class Fit:
         joint = across @ jacobian.T if self.minimum else np.full((len(jacobian),) * 2, np.nan)
         terms: tuple[FittedTerm, ...] = ()
         if self.options.terms:
-            own = self._term_parameters
-            plain, index = len(joint), np.r_[np.zeros(len(joint), int), own]
+            of_terms = self._term_parameters
+            plain, index = len(joint), np.r_[np.zeros(len(joint), int), of_terms]
             whole = covariance[np.ix_(index, index)]  # one copy, whose first rows are replaced
-            whole[:plain, :plain], whole[:plain, plain:] = joint, across[:, own]
-            whole[plain:, :plain], joint = across[:, own].T, whole
+            whole[:plain, :plain], whole[:plain, plain:] = joint, across[:, of_terms]
+            whole[plain:, :plain], joint = across[:, of_terms].T, whole
             terms = tuple(self._fitted(*pair) for pair in self.term_coefficients)
         return FittedResponse(self.options.basis, self.coefficients, self.gains, joint, terms)
 
     def _fitted(self, term: Composed, coefficients: Floats) -> FittedTerm:
+        """Return a `FittedTerm`: the term's coefficients, which have rows, and its prior's rms.
+
+        A term without a prior is given FIRST_SIZE.
+        """
         supported = np.zeros(term.size, bool)
         if self.minimum:
             gram = self.minimum.curvature.system.normal.gram
@@ -176,20 +202,25 @@ class Fit:
         return FittedTerm(term, coefficients, supported, prior)
 
     def patterns(self, places: Places, directions: Floats) -> Floats:
-        """How the response changes along each column of `directions`, shape [columns, places].
+        """Return the response's fractional change at `places` for each step: [steps, places].
 
-        Terms are at their pivots, and those with groups are left out.
+        Each column of `directions` is a step of the parameters, and the change is to first order
+        about a flat response. A term is at its pivot unless the places have its column, and is left
+        out if they do not say which of its copies applies.
         """
         layout, total = self.problem.layout, np.zeros((directions.shape[1], len(places)))
         for term in layout.dense_terms:
-            ungrouped = not term.is_grouped_by(places.columns)
-            if term.role == "factor" and not (term.on_references or ungrouped):
+            copy_unknown = not term.is_grouped_by(places.columns)
+            if term.role == "factor" and not (term.on_references or copy_unknown):
                 columns = term.columns(places)
-                total += [columns.times(own) for own in directions[layout.place(term)].T]
+                total += [columns.times(step) for step in directions[layout.place(term)].T]
         return total
 
     def shared_error(self, places: Places) -> Floats:
-        """The relative error that the jackknife adds in quadrature to the formal one."""
+        """Return the fractional error that the jackknife adds to the response, shape [places].
+
+        It adds in quadrature to the formal error. It is NaN if the jackknife has no result.
+        """
         draws = [unit.draws for unit in self.unit_errors if unit.draws is not None]
         if not draws:
             return np.full(len(places), np.nan)
@@ -200,50 +231,65 @@ class Fit:
         return np.asarray(np.linalg.norm(patterns, axis=0))
 
     def priors_share(self) -> Floats:
-        """Of the variance of each of the response's parameters, the part that the priors set."""
+        """Return the share, from 0 to 1, of each reported parameter's variance that priors set.
+
+        The order is the surface's coefficients, the gains, and the terms' coefficients. A parameter
+        that is held has a share of 1.
+        """
         assert self.minimum
         covariance, variances = self.errors.formal, self.response.joint.diagonal()
         rows = np.vstack([self._reported @ covariance, covariance[self._term_parameters]])
         from_priors = (self.problem.priors.root_times(rows.T) ** 2).sum(axis=0)
         units = [np.full(t.size, self.problem.priors.units.get(t, 1)) for t in self.options.terms]
         relative = variances / np.concatenate([np.ones(len(self._reported)), *units]) ** 2
-        held = relative <= 1e-9 * np.median(relative)  # an absorbed level
+        held = relative <= 1e-9 * np.median(relative)  # a term's level that the rates absorb
         return np.where(held, 1.0, from_priors / np.where(held, 1.0, variances))
 
     def unknown_coefficients(self) -> Bools:
-        """Those of the terms' that are 0 only because they cannot be measured."""
-        priors, found = self.problem.priors, []
+        """Return a mask of the terms' coefficients that are 0 only because they cannot be measured.
+
+        It runs over the coefficients of all the user's terms, in order.
+        """
+        priors, masks = self.problem.priors, []
         for term in self.options.terms:
             is_held = term in priors.unmeasured and term in priors.held
             held = priors.held[term] if is_held else np.zeros((1, term.size))
-            found.append((held**2).sum(axis=0) > 0.999)
-        return np.concatenate(found)
+            masks.append((held**2).sum(axis=0) > 0.999)
+        return np.concatenate(masks)
 
     def term_sizes(self) -> list[Row]:
-        """A row a term. `rms` is of its coefficients, and `effect` of its factor over the rows."""
+        """Return a summary row for each of the user's terms.
+
+        A row has the term's `name`, its number of `parameters` and of effective ones (`edf`), the
+        `rms` of its coefficients, its `effect` (the rms fractional change of the model over the
+        rows, about the mean), and the rms of its `prior`, which is NaN if it has none.
+        """
         priors, rows = self.problem.priors, []
-        for term, own in self.term_coefficients:
+        for term, values in self.term_coefficients:
             edf = effect = np.nan
             if self.minimum:
                 curvature, place = self.minimum.curvature, self.problem.layout.place(term)
                 normal = curvature.system.normal
                 edf = priors.edf(term, curvature.inverse)
-                mean = normal.level[place] @ own / normal.weight
+                mean = normal.level[place] @ values / normal.weight
                 effect = math.sqrt(
-                    abs(own @ normal.gram[place, place] @ own / normal.weight - mean**2)
+                    abs(values @ normal.gram[place, place] @ values / normal.weight - mean**2)
                 )
             has_own_level = term.follows_a_column or term.role == "offset"
             left_out = priors.absorbed.get(term, 0) if has_own_level else 0
             row: Row = {"name": term.name, "parameters": term.size - left_out, "edf": edf}
             # What all the copies share is one effective parameter, and is in each of them.
             count = term.size if term in priors.exempt else np.maximum(edf - 1, 1)
-            row |= {"rms": math.sqrt(own @ own / count), "effect": effect}
+            row |= {"rms": math.sqrt(values @ values / count), "effect": effect}
             rows.append(row | {"prior": priors.sizes.get(term, np.nan)})
         return rows
 
     @cached_property
     def _centring(self) -> Floats:
-        """The weights of the zero points' mean logarithm, which is 0 if they are free."""
+        """Return the weights that give the mean of the ln(zero points), shape [zero points].
+
+        Free zero points are reported with that mean taken out. With a prior, all the weights are 0.
+        """
         layout, groups = self.problem.layout, self.problem.groups
         weights = np.zeros(layout.size - layout.dense)
         if self.options.free_zero_points:
@@ -252,13 +298,16 @@ class Fit:
 
     @cached_property
     def scale(self) -> float:
-        """What the solver's rates are multiplied by, to be reported."""
+        """Return the factor that turns the solver's rates into the reported ones.
+
+        It is what the response is divided by, times the geometric mean of any free zero points.
+        """
         level = self._level[0] if self.options.level else 1.0
         return level * math.exp(self._centring @ self.parameters[self.problem.layout.dense :])
 
     @cached_property
     def unit_errors(self) -> list[UnitErrors]:
-        """What the jackknife finds for each kind of unit."""
+        """Return the jackknife's `UnitErrors` for each kind of unit, such as exposures."""
         assert self.minimum
         used, size = self.weights.used_rows, self.problem.layout.dense
         is_large = used.rows > MANY_ROWS or size > MANY_PARAMETERS
@@ -272,6 +321,7 @@ class Fit:
 
     @cached_property
     def errors(self) -> ReportedErrors:
+        """Return the `ReportedErrors` of a solved fit: formal, plus the jackknife's if chosen."""
         assert self.minimum
         curvature, size = self.minimum.curvature, self.problem.layout.dense
         zero_points = gradient = None
@@ -294,7 +344,11 @@ class Fit:
 
     @cached_property
     def zero_points(self) -> tuple[Floats, Floats]:
-        """The factor on the counts of each of `problem.groups`, and its error."""
+        """Return the zero points, as factors on the counts, and their 1-sigma errors.
+
+        Both have an entry for each zero-point group in `problem.groups`, and so are empty if the
+        fit has no zero points. Free zero points have a geometric mean of 1.
+        """
         logarithms, groups = self.parameters[self.problem.layout.dense :], self.problem.groups
         values = np.exp(logarithms - self._centring @ logarithms)[groups]
         if not (self.minimum and self.options.zero_points):
@@ -303,7 +357,11 @@ class Fit:
 
     @property
     def reference_scale(self) -> tuple[Floats, Floats]:
-        """ln(a reference's counts / the rate) at colour 0, and its slope; their covariance."""
+        """Return the parameters that tie references to the reported rates, and their covariance.
+
+        The first is ln(a reference's counts / its source's rate) at colour 0. If the references
+        have colours, the second is the slope of that logarithm with colour.
+        """
         layout = self.problem.layout
         place = layout.place(self.options.references)
         values = self.parameters[place].copy()
@@ -318,7 +376,11 @@ class Fit:
 
     @property
     def reference_errors_by_group(self) -> Floats:
-        """Of that logarithm less each group's zero point's, whose common level cancels in it."""
+        """Return the 1-sigma error of ln(references' scale) - ln(zero point), for each zero point.
+
+        The shape is [zero-point groups], as in `problem.groups`. The zero points' common level
+        cancels in the difference. It is NaN if the fit is unsolved or has no references.
+        """
         layout, groups = self.problem.layout, self.problem.groups
         if not (self.minimum and self.options.references):
             return np.full(len(groups), np.nan)
@@ -329,6 +391,7 @@ class Fit:
 
     @cached_property
     def partitioned_rates(self) -> Partitioned[Rates]:
+        """Return each partition's `Rates`: the reported rates and errors; NaN if unsolved."""
         parts = self.problem.parts
         if not self.minimum:
             return parts.derive(_unknown_rates)
@@ -339,26 +402,30 @@ class Fit:
 
     @cached_property
     def rates(self) -> tuple[Floats, Floats]:
-        """Each of `sources`' rate and marginal error."""
-        found = self.partitioned_rates.gather()
-        return np.hstack([each.values for each in found]), np.hstack(
-            [each.errors for each in found]
-        )
+        """Return the rates and their marginal 1-sigma errors, each in the order of `sources`."""
+        parts = self.partitioned_rates.gather()
+        values, errors = [part.values for part in parts], [part.errors for part in parts]
+        return np.hstack(values), np.hstack(errors)
 
     @cached_property
     def sources(self) -> Ints:
+        """Return the integer id of each source, in the order of the rates, shape [sources]."""
         return np.concatenate(list(self.problem.parts.map(_sources)))
 
     def full_covariance(self) -> Floats:
-        """Over rates, coefficients, gains, zero points and terms, in that order. Dense."""
+        """Return the covariance of everything that is reported, as one dense square matrix.
+
+        The order is the rates, the surface's coefficients, the gains, the zero points and the
+        terms' coefficients. It is NaN if the fit is unsolved.
+        """
         problem, layout = self.problem, self.problem.layout
-        count, groups, own = len(self.sources), problem.groups, self._term_parameters
+        count, groups, of_terms = len(self.sources), problem.groups, self._term_parameters
         reported = np.pad(self._reported, ((0, 0), (0, layout.size - layout.dense)))
         zero_points = np.zeros((len(groups), layout.size))
         zero_points[np.arange(len(groups)), layout.dense + groups] = 1
         zero_points[:, layout.dense :] -= self._centring
-        terms = np.zeros((len(own), layout.size))
-        terms[np.arange(len(own)), own] = 1
+        terms = np.zeros((len(of_terms), layout.size))
+        terms[np.arange(len(of_terms)), of_terms] = 1
         others = np.vstack([reported, zero_points * self.zero_points[0][:, None], terms])
         if not self.minimum:
             return np.full((count + len(others),) * 2, np.nan)
@@ -373,13 +440,16 @@ class Fit:
 
 
 def _unknown_rates(data: Observations) -> Rates:
+    """Return `Rates` whose value and error are NaN for each of one partition's sources."""
     unknown = np.full(len(data.visits), np.nan)
     return Rates(unknown, unknown)
 
 
 def _sources(data: Observations) -> Ints:
+    """Return the integer id of each of one partition's sources, shape [sources]."""
     return data.source[data.bounds[:-1]]
 
 
 def _rates(prediction: Prediction) -> Floats:
+    """Return one partition's rates on the solver's scale, shape [sources]."""
     return prediction.rates

@@ -28,7 +28,10 @@ VALUES_AT_ONCE = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """Of one partition's sources. A variable one has its mean, and the error of that."""
+    """The rates of one partition's sources and their 1-sigma errors, each of shape [sources].
+
+    A variable source has its mean rate, and the error of that mean.
+    """
 
     values: Floats
     errors: Floats
@@ -44,17 +47,22 @@ def rates_with_errors(
     scale: float,
     only_block: BlockDerivatives | None,
 ) -> Rates:
-    """On the scale that is reported. `at_curvature` is where the covariance was computed."""
+    """Return one partition's `Rates`, with their marginal errors, on the reported scale.
+
+    `prediction` is at the solution, and `at_curvature` where the covariance was computed. `scale`
+    turns the solver's rates into reported ones. `only_block` has the derivatives of a table of one
+    block, if they were kept.
+    """
     blocks = [only_block] if only_block else _derivatives(data, weighting, at_curvature, layout)
     signal = prediction.rates * np.sqrt(at_curvature.information)
     inherited, step = np.empty(len(signal)), VALUES_AT_ONCE // max(layout.dense, 1)
     for block, (dense, zero_points) in zip(data.blocks, blocks, strict=True):
         for start in range(0, len(block.visits), step):
-            some = slice(start, start + step)
-            inherited[block.sources][some] = errors.variances(
-                [each.b[some] for each in dense],
-                zero_points.b[some] if zero_points else None,
-                signal[block.sources][some],
+            batch = slice(start, start + step)
+            inherited[block.sources][batch] = errors.variances(
+                [part.b[batch] for part in dense],
+                zero_points.b[batch] if zero_points else None,
+                signal[block.sources][batch],
             )
     values, scatter = mean_rates(data, weighting, prediction)
     variances = (1 + inherited) / at_curvature.information
@@ -71,6 +79,7 @@ def rates_with_errors(
 def _derivatives(
     data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
 ) -> Iterator[BlockDerivatives]:
+    """Return an iterator over each block's derivatives J and B, with held-out sources included."""
     about = prediction.linearised(data, weighting, with_held_out=True)
     return (derivatives(block, layout, about) for block in data.blocks)
 
@@ -78,14 +87,19 @@ def _derivatives(
 def mean_rates(
     data: Observations, weighting: Weighting, prediction: Prediction
 ) -> tuple[Floats, Floats | None]:
-    """The rates on the solver's scale. If any source varies, also the variance of each mean."""
+    """Return the sources' rates on the solver's scale, and the variance of each one's mean rate.
+
+    Both have the shape [sources]. A variable source gets the unweighted mean of its rows' rates,
+    and any other its fitted rate. The variances come from the scatter of the rows, and are None if
+    no source varies.
+    """
     if not weighting.variable.any():
         return prediction.rates, None
     data = prediction.proportional(data)
     observed = data.observed()
-    each, visits = data.counts / prediction.throughput, np.maximum(data.source_sums(observed), 1)
-    means = data.source_sums(each * observed) / visits
-    squares = data.source_sums((each - data.per_row(means)) ** 2 * observed)
+    by_row, visits = data.counts / prediction.throughput, np.maximum(data.source_sums(observed), 1)
+    means = data.source_sums(by_row * observed) / visits
+    squares = data.source_sums((by_row - data.per_row(means)) ** 2 * observed)
     # A lone row is variable if it disagrees with its reference, and has only its own error.
     alone = data.source_sums(observed * weighting.variance / prediction.throughput**2)
     scatter = np.where(visits > 1, squares / np.maximum(visits * (visits - 1), 1), alone)
@@ -95,10 +109,13 @@ def mean_rates(
 def rate_gradients(
     data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
 ) -> Floats:
-    """dr / dp as a dense matrix [sources, parameters]."""
+    """Return the derivative of each best rate by each parameter, shape [sources, parameters].
+
+    The rates are one partition's, on the solver's scale.
+    """
     blocks = _derivatives(data, weighting, prediction, layout)
     b = np.empty((len(data.visits), layout.size))
     for block, (dense, zero_points) in zip(data.blocks, blocks, strict=True):
         ranges = [*dense, zero_points] if zero_points else dense
-        b[block.sources] = np.hstack([as_array(each.b) for each in ranges])
+        b[block.sources] = np.hstack([as_array(part.b) for part in ranges])
     return np.asarray(-b / np.sqrt(prediction.information)[:, None])

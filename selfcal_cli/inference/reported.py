@@ -24,6 +24,8 @@ AT_ONCE = 1_000  # zero points
 
 @dataclass(frozen=True, eq=False)
 class ZeroPointErrors:
+    """What the errors need of the eliminated zero points, in the terms of `elimination`."""
+
     following: Floats  # Y
     root: Root
     variances: Floats  # under Z^-1, of each zero point as it is reported
@@ -31,7 +33,11 @@ class ZeroPointErrors:
 
 @dataclass(frozen=True, eq=False)
 class ReportedErrors:
-    """The rates are reported on a scale S. `scale_gradient` is that of ln S, if S is fitted."""
+    """The covariance of all the parameters: the formal one, plus any draws of the jackknife.
+
+    The rates are reported on a scale S. `scale_gradient` is the gradient of ln S over all the
+    parameters, or None if S is not fitted.
+    """
 
     formal: Floats  # C
     zero_points: ZeroPointErrors | None = None
@@ -41,7 +47,7 @@ class ReportedErrors:
 
     @cached_property
     def covariance(self) -> Floats:
-        """Of the dense parameters."""
+        """Return the dense parameters' covariance, with any jackknife part: [dense, dense]."""
         if self.draws is None:
             return self.formal
         dense = self.draws[: len(self.formal)]
@@ -50,47 +56,59 @@ class ReportedErrors:
         return np.asarray(covariance)
 
     def of(self, gradients: Floats) -> Floats:
-        """The covariance of the functions with these gradients, one a row."""
+        """Return the covariance of some functions of the parameters: [functions, functions].
+
+        `gradients` has the shape [functions, parameters].
+        """
         size = len(self.formal)
         dense, rest = self._parts(gradients[:, :size], gradients[:, size:])
         covariance = dense @ self.formal @ dense.T + rest @ rest.T
-        if (own := self._own) is not None:
-            covariance += (gradients[:, size:] * own) @ gradients[:, size:].T
+        if (diagonal := self._own) is not None:
+            covariance += (gradients[:, size:] * diagonal) @ gradients[:, size:].T
         return np.asarray(covariance)
 
     def zero_point_variances(self) -> Floats:
-        """Of each one's logarithm, less their mean if that is part of the scale."""
+        """Return the variance of each reported ln(zero point), shape [zero points].
+
+        Free zero points are reported with their mean logarithm taken out, and the variance allows
+        for that.
+        """
         assert self.zero_points
         assert self.scale_gradient is not None
-        size, own = len(self.formal), self.zero_points
+        size, errors = len(self.formal), self.zero_points
         centring = self.scale_gradient[size:]
-        following = own.following - centring @ own.following
-        total = own.variances + np.einsum("zp,zp->z", following @ self.formal, following)
+        following = errors.following - centring @ errors.following
+        total = errors.variances + np.einsum("zp,zp->z", following @ self.formal, following)
         if self.draws is not None:
             total += ((self.draws[size:] - centring @ self.draws[size:]) ** 2).sum(axis=1)
         return np.asarray(total)
 
     def variances_less_zero_points(self, gradient: Floats) -> Floats:
-        """Of one function of the dense parameters, less each zero point's logarithm in turn."""
+        """Return the variance of f - ln(zero point) for each zero point, shape [zero points].
+
+        Here f is the function of the dense parameters that has this `gradient`.
+        """
         assert self.zero_points
         v = csr_array(-identity(len(self.zero_points.following)))
-        found = []
+        variances = []
         for start in range(0, v.shape[0], AT_ONCE):
-            some = v[start : start + AT_ONCE]
-            u = np.tile(gradient, (some.shape[0], 1))
-            found.append(self.variances([u], some, np.zeros(len(u))))
-        return np.concatenate(found)
+            batch = v[start : start + AT_ONCE]
+            u = np.tile(gradient, (batch.shape[0], 1))
+            variances.append(self.variances([u], batch, np.zeros(len(u))))
+        return np.concatenate(variances)
 
     def variances(self, u: Sequence[Matrix], v: Matrix | None, signal: Floats) -> Floats:
-        """Of the functions with the gradients (u, v) - signal grad ln S.
+        """Return the variance of each of some functions of the parameters, shape [functions].
 
-        `u` comes in ranges of its columns, since a product with a sparse range costs far less.
+        Their gradients are (u, v) - signal x grad ln S, where S is the rates' scale, `u` is over
+        the dense parameters and `v` over any zero points. `u` comes in ranges of its columns, since
+        a product with a sparse range costs far less.
         """
-        dense, rest = self._parts(np.hstack([as_array(each) for each in u]), v)
+        dense, rest = self._parts(np.hstack([as_array(part) for part in u]), v)
         times_formal, start = 0.0, 0
-        for each in u:
-            times_formal += each @ self.formal[start : start + each.shape[1]]
-            start += each.shape[1]
+        for part in u:
+            times_formal += part @ self.formal[start : start + part.shape[1]]
+            start += part.shape[1]
         if v is not None:
             times_formal -= v @ self._following_times_formal
         total = np.einsum("kp,kp->k", times_formal, dense) + np.einsum("kp,kp->k", rest, rest)
@@ -99,16 +117,26 @@ class ReportedErrors:
             with_scale = times_formal @ scale_dense + rest @ scale_rest
             total += signal * (signal * of_scale - 2 * with_scale)
         if v is not None and self._own is not None and self.scale_gradient is not None:
-            own, centring = self._own, self.scale_gradient[len(self.formal) :]
-            total += v**2 @ own + signal * (signal * (own @ centring**2) - 2 * v @ (own * centring))
+            diagonal, centring = self._own, self.scale_gradient[len(self.formal) :]
+            scale_part = signal * (diagonal @ centring**2) - 2 * v @ (diagonal * centring)
+            total += v**2 @ diagonal + signal * scale_part
         return np.asarray(total)
 
     @property
     def _own(self) -> Floats | None:
+        """Return the diagonal part of the zero points' covariance, [zero points], or None if none.
+
+        That is `own` in Z^-1 = R R' + diag(own).
+        """
         return self.zero_points.root.own if self.zero_points else None
 
     def _parts(self, u: Floats, v: Matrix) -> tuple[Floats, Floats]:
-        """u - v Y; and v R beside (u, v) D."""
+        """Return two matrices (dense, rest) that give the covariance of some functions.
+
+        The functions' gradients are `u` by the dense parameters and `v` by the zero points. Their
+        covariance is dense C dense' + rest rest', apart from any diagonal part of Z^-1. Here dense
+        = u - v Y, shape [functions, dense], and rest has v R beside (u, v) D.
+        """
         dense, rest = u, u[:, :0]
         if self.zero_points:
             root = self.zero_points.root.columns
@@ -122,12 +150,20 @@ class ReportedErrors:
 
     @cached_property
     def _following_times_formal(self) -> Floats:
+        """Return the matrix product Y C, shape [zero points, dense].
+
+        Y says how the zero points follow the dense parameters, whose formal covariance is C.
+        """
         assert self.zero_points
         return np.asarray(self.zero_points.following @ self.formal)
 
     @cached_property
     def _of_scale(self) -> tuple[Floats, Floats, float]:
-        """The two parts of the gradient of ln S, and the variance of ln S."""
+        """Return the parts (dense, rest) of the gradient of ln S, and the variance that they give.
+
+        S is the rates' scale. The variance is dense C dense' + |rest|^2, without any diagonal part
+        of Z^-1.
+        """
         assert self.scale_gradient is not None
         u, v = np.split(self.scale_gradient[None], [len(self.formal)], axis=1)
         (dense,), (rest,) = self._parts(u, v)

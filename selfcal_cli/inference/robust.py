@@ -41,11 +41,15 @@ class _Expected:
     variance: Floats
 
     def floored(self, data: Observations, floor: float) -> Floats:
+        """Return each row's variance + (floor x model)^2, [rows]; references get no floor."""
         return _floored(data, self.variance, floor * self.model)
 
 
 def initial(parts: Partitioned[Observations], options: FitOptions) -> Weights:
-    """The weights before any fit. A floor acts on each source's mean rate."""
+    """Return the `Weights` to start from, which need no fitted model.
+
+    An error floor is a fraction of the counts that each source's mean rate would give.
+    """
     floor = options.error_floor
     if floor == "auto":
         floor = FIRST_FLOOR if any(parts.map(_lacks_errors)) else 0.0
@@ -56,7 +60,10 @@ def initial(parts: Partitioned[Observations], options: FitOptions) -> Weights:
 def reweigh(
     parts: Partitioned[Observations], options: FitOptions, point: Point, last: Weights, ndof: float
 ) -> Weights:
-    """The weights that the fit at this point calls for. `ndof` is the rows' share of it."""
+    """Return the new `Weights` that the fit at `point` calls for: variances, floor and clipping.
+
+    `last` has the weights of that fit, and `ndof` the rows' share of its degrees of freedom.
+    """
     expected = parts.derive(_expected, point.predictions, last.parts, options.weights == "model")
     floor, ndof = last.floor, ndof - last.used_rows.references
     if options.error_floor == "auto" and ndof > 0:
@@ -74,7 +81,7 @@ def reweigh(
         if limit is None or sum(clipped for _, clipped in counted) <= MAX_CLIPPED * tested:
             break
         limit *= 1.25
-    used_rows = [each for each, _ in counted]
+    used_rows = [used for used, _ in counted]
     if limit and options.free_zero_points:
         links = list(parts.map(_linked_groups, weighting))
         before, after = (np.concatenate(groups) for groups in zip(*links, strict=True))
@@ -84,12 +91,21 @@ def reweigh(
 
 
 def settled(old: Weights, new: Weights) -> bool:
+    """Return whether the new weights are so close to the old that reweighing can stop.
+
+    At most FLIPPING of the rows may have gone in or out, and hardly any variance may have moved.
+    """
     changes = list(old.parts.map(_changes, new.parts))
     flipped = sum(rows for rows, _ in changes)
     return flipped <= FLIPPING * old.used_rows.rows and all(close for _, close in changes)
 
 
 def _changes(old: Weighting, new: Weighting) -> tuple[int, bool]:
+    """Return how many of a partition's rows went in or out, and whether the variances settled.
+
+    They have settled if at most 100 rows for each flipped one moved by more than the fraction
+    SETTLED.
+    """
     same = (old.used == new.used) & (old.variance > 0)
     moved = np.abs(new.variance - old.variance) > SETTLED * old.variance
     flipped = int(np.count_nonzero(old.used != new.used))
@@ -98,15 +114,24 @@ def _changes(old: Weighting, new: Weighting) -> tuple[int, bool]:
 
 
 def _lacks_errors(data: Observations) -> bool:
+    """Return whether any row of the partition has a variance of 0."""
     return not data.variance.all()
 
 
 def _floored(data: Observations, variance: Floats, scatter: Floats) -> Floats:
-    """A reference magnitude has its own error, and none of the instrument's floor."""
+    """Return variance + scatter^2 for each row, shape [rows], with `scatter` in counts.
+
+    A reference magnitude keeps its own variance, and has none of the instrument's floor.
+    """
     return variance + (scatter if data.reference is None else scatter * ~data.reference) ** 2
 
 
 def _first_weighting(data: Observations, floor: float, clips: bool) -> tuple[Weighting, UsedRows]:
+    """Return one partition's `Weighting` before any fit, and its counts of used rows.
+
+    The floor is a fraction of the counts at each source's mean rate. If the fit `clips`, a row far
+    from its source's median has that departure added to its error.
+    """
     variance = data.variance
     if floor:
         mean = data.per_row(data.source_sums(data.counts) / data.source_sums(data.time)) * data.time
@@ -125,6 +150,11 @@ def _first_weighting(data: Observations, floor: float, clips: bool) -> tuple[Wei
 def _expected(
     data: Observations, prediction: Prediction, last: Weighting, by_model: bool
 ) -> _Expected:
+    """Return the throughput, model counts and variance to expect of one partition's rows.
+
+    The variance is the table's, without a floor. With `by_model`, model - counts is added to it in
+    the instrument's rows, wherever the sum is positive.
+    """
     model = data.per_row(_source_rates(data, prediction.throughput, last)) * prediction.throughput
     variance = data.variance
     if by_model:
@@ -134,14 +164,20 @@ def _expected(
 
 
 def _misfit(data: Observations, expected: _Expected, last: Weighting) -> Misfit:
+    """Return one partition's `Misfit`, the fractional residuals that size the error floor."""
     return Misfit.of(data, expected.throughput, expected.variance, last.weights)
 
 
 def _inverse(variance: Floats) -> Floats:
+    """Return 1 / variance for each row, or 0 where the variance is not positive."""
     return np.divide(1, variance, out=np.zeros(len(variance)), where=variance > 0)
 
 
 def _pull_counts(data: Observations, expected: _Expected, last: Weighting, floor: float) -> Ints:
+    """Return the histogram of one partition's non-zero absolute pulls, shape [PULL_BINS].
+
+    The bins are steps of PULL_STEP in ln(pull / 0.5), and the end bins take whatever lies beyond.
+    """
     weights = _inverse(expected.floored(data, floor))
     pulls = clipping.pulls_of(data, expected.throughput, weights, last.used & (weights > 0))
     bins = np.log(pulls[pulls > 0] / 0.5) / PULL_STEP
@@ -151,7 +187,10 @@ def _pull_counts(data: Observations, expected: _Expected, last: Weighting, floor
 def _weighed(
     data: Observations, expected: _Expected, floor: float, limit: float | None
 ) -> tuple[Weighting, tuple[UsedRows, int]]:
-    """The weighting, what it uses, and how many rows it clips."""
+    """Return one partition's new `Weighting`, and the pair (its `UsedRows`, rows clipped).
+
+    `floor` is the fractional error floor, and `limit` the clipping threshold in sigma, or None.
+    """
     variance = expected.floored(data, floor)
     used = usable = variance > 0
     variable = np.zeros(len(data.visits), bool)
@@ -162,13 +201,19 @@ def _weighed(
 
 
 def _source_rates(data: Observations, throughput: Floats, weighting: Weighting) -> Floats:
-    """A variable source, which the fit leaves out, gets its mean."""
+    """Return each source's weighted mean rate over its used rows, shape [sources].
+
+    A variable source, which the fit leaves out, gets the weighted mean of all its rows.
+    """
     counted = weighting.used | (data.per_row(weighting.variable) & (weighting.variance > 0))
     return data.rates(throughput, counted / np.where(counted, weighting.variance, 1))[0]
 
 
 def _linked_groups(data: Observations, weighting: Weighting) -> tuple[Ints, Ints]:
-    """The groups that have a row of a repeated source: before clipping, and after."""
+    """Return the zero-point groups that have a row of a repeated source: before clipping, after.
+
+    Each is an array of the numbers of such zero-point groups in one partition.
+    """
     before, after = (
         np.flatnonzero(np.bincount(data.group[data.observed(data.repeated(data.fitted(rows)))]))
         for rows in (weighting.variance > 0, weighting.used)
@@ -179,10 +224,12 @@ def _linked_groups(data: Observations, weighting: Weighting) -> tuple[Ints, Ints
 def _keep_linked(
     data: Observations, expected: _Expected, weighting: Weighting, lost: Ints
 ) -> tuple[Weighting, UsedRows]:
-    """Give a row back to each zero point that clipping has cut off from the others.
+    """Return the `Weighting` with a row given back to each `lost` zero point, and its `UsedRows`.
 
-    An outlier drags a small group's zero point, and so takes the whole group with it. The median
-    row sets the zero point right, and cannot pull on anything else while it is alone.
+    The lost zero points are those that clipping has cut off from the others. An outlier drags the
+    zero point of a small zero-point group, and so takes all its rows with it. The median row sets
+    the zero point right, and cannot pull on anything else while it is alone. If that row's source
+    has no used row elsewhere, it gets its best one back too.
     """
     usable, used = data.fitted(weighting.variance > 0), weighting.used.copy()
     before, residuals = data.observed(data.repeated(usable)), data.counts - expected.model

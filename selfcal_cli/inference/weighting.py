@@ -10,7 +10,7 @@ from selfcal_cli.model.observations import Observations
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """The variance of each observation, which are in the fit, and which sources vary."""
+    """One partition's variances and used rows, shape [rows], and variable sources, [sources]."""
 
     variance: Floats
     used: Bools
@@ -19,14 +19,20 @@ class Weighting:
 
     @classmethod
     def of(cls, variance: Floats, used: Bools, variable: Bools) -> "Weighting":
+        """Return the `Weighting` with these variances and masks, computing its inverse errors."""
         weights = np.divide(1, variance, out=np.zeros(len(used)), where=used)
         return cls(variance, used, variable, np.sqrt(weights, weights))
 
     @property
     def weights(self) -> Floats:
+        """Return each row's inverse variance, shape [rows]; 0 for a row that is not used."""
         return np.asarray(self.inverse_errors**2)
 
     def used_rows(self, data: Observations) -> "UsedRows":
+        """Return how many of the partition's rows, sources and references the fit uses.
+
+        Held-out sources do not count, nor does a reference that is its source's only used row.
+        """
         counted = data.fitted(self.used)
         sources = np.logical_or.reduceat(counted, data.bounds[:-1])
         references = 0
@@ -44,6 +50,7 @@ class UsedRows:
     references: int = 0  # of the rows
 
     def __add__(self, other: "UsedRows") -> "UsedRows":
+        """Return the counts of two partitions together."""
         return UsedRows(
             self.rows + other.rows, self.sources + other.sources, self.references + other.references
         )
