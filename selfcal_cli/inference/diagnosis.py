@@ -27,10 +27,13 @@ MANY_ROWS = 100  # fewer may miss the centre by chance
 
 
 def failure(result: Fit, groups: Array | None = None) -> list[str]:
-    """What kept this fit from a solution. `groups` has the labels that group numbers index."""
+    """Return at least one message that says why the fit has no solution, and what would mend it.
+
+    `groups` has the label of each zero-point group, which the messages give in place of its number.
+    """
     if result.status == "not_converged":
-        slow = result.options.solver == "alternating"
-        remedy = "use fit.solver: newton" if slow else "lower fit.degree"
+        is_slow = result.options.solver == "alternating"
+        remedy = "use fit.solver: newton" if is_slow else "lower fit.degree"
         if result.options.terms:
             remedy += ", or give the terms smaller priors"
         return [
@@ -42,36 +45,44 @@ def failure(result: Fit, groups: Array | None = None) -> list[str]:
 
 
 def doubts(result: Fit) -> list[str]:
-    """Warnings about a fit that has a solution."""
+    """Return the warning messages about a solved fit; an empty list if there is nothing to doubt.
+
+    They tell of detectors without rows, a weakly determined response or gain, small dithers, terms
+    that are not measured, and zero points that only one jackknife group links.
+    """
     assert result.minimum
-    parts, options, found = result.problem.parts, result.options, []
+    parts, options, warnings = result.problem.parts, result.options, []
     detectors, movement = options.frame.names, Movement.of(parts)
     weak = np.flatnonzero(result.response.gain_errors > WEAK_ERROR * result.gains)
     if options.fits_gains and options.empty:
         names = listing(np.take(detectors, sorted(options.empty)))
-        found.append(f"detector {names} has no usable rows, and so no gain or response (NaN)")
+        warnings.append(f"detector {names} has no usable rows, and so no gain or response (NaN)")
     if result.response_error > WEAK_ERROR:
         remedy = "add exposures with larger dithers or rolls, or lower fit.degree"
-        found.append(
+        warnings.append(
             f"the response is weakly determined: its error is {result.response_error:.1%} where "
             f"the sources fall; {_off_centre(result, movement) or remedy}"
         )
     elif len(weak) and not options.terms:  # a term's prior may blur the gains, and not the response
-        found.append(
+        warnings.append(
             f"the gain of detector {listing(np.take(detectors, weak))} is weakly determined, with "
             f"an error above {WEAK_ERROR:.0%}; add dithers that carry sources across"
         )
     if options.basis.degree and movement.motion < BARELY_DITHERED and not options.references:
-        found.append(
+        warnings.append(
             f"the response is weakly determined: sources move by only "
             f"{movement.motion / 2:.1%} of the field (rms), so any drift in time can pass for a "
             "large false gradient; add exposures with larger dithers or rolls"
         )
-    return [*found, *unmeasured(result), *_lone_links(result)]
+    return [*warnings, *unmeasured(result), *_lone_links(result)]
 
 
 def _lone_links(result: Fit) -> Iterator[str]:
-    """The jackknife cannot leave such a link out. Its noise is in all the zero points beyond."""
+    """Yield a warning if a single jackknife group is all that links two sets of zero points.
+
+    There is at most one for each kind of jackknife unit other than sources. The jackknife cannot
+    leave such a link out, although its noise is in all the zero points beyond it.
+    """
     options, layout = result.options, result.problem.layout
     if not (options.jackknife and options.zero_points):
         return
@@ -79,14 +90,17 @@ def _lone_links(result: Fit) -> Iterator[str]:
     for unit in options.units:
         if unit != SOURCE and links.has_lone_link(*arguments, unit, options.jackknife_groups):
             yield (
-                f"one of the jackknife's groups by {unit} is all that links two sets of zero "
+                f"a single jackknife group by {unit} is all that links two sets of zero "
                 "points, so the errors of zero points and rates lack its noise and may be too "
                 "small; add exposures that overlap both sets"
             )
 
 
 def unmeasured(result: Fit) -> Iterator[str]:
-    """What the rows could not tell of each curve or offset, and what would."""
+    """Yield a warning for each curve or offset that the rows cannot measure, or not wholly.
+
+    Each gives the reason, the remedy, and what the fit did with the unmeasured part.
+    """
     priors = result.problem.priors
     for term, reason in priors.unmeasured.items():
         if term not in priors.held:
@@ -100,18 +114,27 @@ def unmeasured(result: Fit) -> Iterator[str]:
 
 
 def lowest_response(result: Fit) -> float:
-    """Over the rows that are used."""
+    """Return the lowest throughput / exposure time of any used row of a solved fit.
+
+    For a linear detector's row, that is the response times the zero point, before normalising.
+    """
     assert result.minimum
     arguments = (result.weights.parts, result.minimum.point.predictions)
     return min(result.problem.parts.map(_lowest, *arguments))
 
 
 def _lowest(data: Observations, weighting: Weighting, prediction: Prediction) -> float:
+    """Return the lowest throughput / exposure time of one partition's used rows; inf if none."""
     return float((prediction.throughput / data.time)[weighting.used].min(initial=np.inf))
 
 
 def _structural(result: Fit, movement: Movement, groups: Array | None) -> Iterator[str]:
-    """Causes that can be read off which source was seen where."""
+    """Yield a message for each cause of failure that shows in which source was seen where.
+
+    The causes are no repeated source, no dithers, unlinked detectors or zero points, and more
+    unknowns than observations. `groups` has the label of each zero-point group, or is None to give
+    their numbers.
+    """
     problem, options, detectors = result.problem, result.options, result.options.frame.names
     components = partial(links.components, problem.parts, result.weights.parts)
     if not (movement.repeats or options.references):
@@ -137,8 +160,8 @@ def _structural(result: Fit, movement: Movement, groups: Array | None) -> Iterat
         if len(apart):
             yield (
                 f"the zero point is free for {listing(apart if groups is None else groups[apart])}"
-                ": no source there is also seen in the other groups; set fit.zero_point_prior, "
-                "or leave those rows out"
+                ": no source there is also seen in the other zero-point groups; set "
+                "fit.zero_point_prior, or leave those rows out"
             )
         if options.fits_gains:
             labels = components("detector", "group", options.detectors)
@@ -157,7 +180,11 @@ def _structural(result: Fit, movement: Movement, groups: Array | None) -> Iterat
 
 
 def _off_centre(result: Fit, movement: Movement) -> str:
-    """The remedy if the response is tied to a point that no source comes near."""
+    """Return advice to set table.extent if no source falls near the field's centre, or else "".
+
+    The surface is defined as 1 at the centre. With no surface, or too few rows to tell, the result
+    is "".
+    """
     if not result.options.basis.degree or movement.rows < MANY_ROWS:
         return ""
     if movement.nearest < FAR_FROM_ORIGIN:
@@ -169,28 +196,28 @@ def _off_centre(result: Fit, movement: Movement) -> str:
 
 
 def _weakest(result: Fit, movement: Movement) -> str:
-    """The cause when everything is linked: find which part of the model is one too many."""
+    """Return one message with the likely cause of a failed fit whose rows are all linked.
+
+    The fit is repeated with clipping, and without the terms, the zero points or the gains in turn,
+    to find which part of the model the data cannot constrain.
+    """
     data, options, detectors = result.problem.parts, result.options, result.options.frame.names
     if options.clip is None:
         clipped = fit(data, replace(options, clip=5))
-        if (
-            clipped.status == "ok"
-            and clipped.weights.used_rows.rows < result.weights.used_rows.rows
-        ):
+        clips_rows = clipped.weights.used_rows.rows < result.weights.used_rows.rows
+        if clipped.status == "ok" and clips_rows:
             return "wild outliers ruin the fit; set fit.clip: 5, or leave those rows out"
     if remedy := _off_centre(result, movement):
         return f"the response's level is free: {remedy}"
     if options.terms and fit(data, replace(options, terms=())).status == "ok":
+        names = listing(term.name for term in options.terms)
         return (
-            f"the dithers cannot hold the terms {listing(term.name for term in options.terms)}; "
+            f"the dither pattern cannot constrain the terms {names}; "
             "give them a smaller prior, a lower degree or fewer cells"
         )
     has_surface = options.basis.degree > 0
-    if (
-        has_surface
-        and options.zero_points
-        and fit(data, replace(options, zero_points=False)).status == "ok"
-    ):
+    may_trade = has_surface and options.zero_points
+    if may_trade and fit(data, replace(options, zero_points=False)).status == "ok":
         what = "a linear gradient" if _is_gradient(result.problem) else "a smooth pattern"
         prior = "a smaller " if options.zero_point_prior else ""
         return (
@@ -219,7 +246,10 @@ def _weakest(result: Fit, movement: Movement) -> str:
 
 
 def _is_gradient(problem: Problem) -> bool:
-    """Whether a plane describes the worst-determined mode of the surface."""
+    """Return whether the surface's worst-determined mode is close to a plane across the field.
+
+    It is, if a plane explains over 80% of its variance where the sources fall.
+    """
     layout, basis = problem.layout, problem.options.basis
     try:
         normal = problem.normal(problem.at(np.zeros(layout.size)))
@@ -237,5 +267,6 @@ def _is_gradient(problem: Problem) -> bool:
 
 
 def _some_positions(data: Observations) -> Array:
+    """Return the field x and y of up to 1,000 of a partition's instrument rows, shape [2, rows]."""
     rows = np.flatnonzero(data.observed())[:: len(data) // 1000 + 1]
     return np.array([data.x[rows], data.y[rows]])
