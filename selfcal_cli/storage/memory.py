@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic
 
-from selfcal_cli.storage.partitions import Answer, Kept, Partitioned, T
+from selfcal_cli.storage.partitions import Answer, Backend, Kept, Partitioned, T
 
 
 @dataclass(eq=False)
@@ -35,22 +35,17 @@ class _Reference(Generic[T]):
         self._values.clear()
 
 
-class MemoryBackend:
-    """For a small table: no workers and no files. It is its own store."""
-
-    @property
-    def store(self) -> "MemoryBackend":
-        return self
+class MemoryStore:
+    """The store for steps that run in this process."""
 
     def put(self, value: T) -> _Reference[T]:
         return _Reference(value)
 
-    def run(
-        self, step: Callable[..., Answer], items: Sequence[Any], *arguments: Any
-    ) -> Iterator[Answer]:
-        return InMemory(items).map(step, *arguments)
 
-    def partition(
-        self, step: Callable[..., tuple[Kept, Answer]], items: Sequence[Any], *arguments: Any
-    ) -> tuple[Partitioned[Kept], list[Answer]]:
-        return InMemory(items).keep(step, *arguments)
+class MemoryBackend(Backend):
+    """For a small table: no workers and no files."""
+
+    store = MemoryStore()
+
+    def _as_partitions(self, items: Sequence[Any]) -> InMemory[Any]:
+        return InMemory(items)

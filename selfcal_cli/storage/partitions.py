@@ -68,18 +68,23 @@ class Store(Protocol):
     def put(self, value: T) -> Stored[T]: ...
 
 
-class Backend(Protocol):
+class Backend(ABC):
     """Where a table's partitions are kept, and who works on them."""
 
-    @property
-    def store(self) -> Store: ...
+    store: Store
+
+    @abstractmethod
+    def _as_partitions(self, items: Sequence[Any]) -> Partitioned[Any]:
+        """A partition for each item."""
 
     def run(
         self, step: Callable[..., Answer], items: Sequence[Any], *arguments: Any
     ) -> Iterator[Answer]:
         """step(item, *arguments) for each item, in order."""
+        return self._as_partitions(items).map(step, *arguments)
 
     def partition(
         self, step: Callable[..., tuple[Kept, Answer]], items: Sequence[Any], *arguments: Any
     ) -> tuple[Partitioned[Kept], list[Answer]]:
         """Like `Partitioned.keep`, making a partition of each item."""
+        return self._as_partitions(items).keep(step, *arguments)

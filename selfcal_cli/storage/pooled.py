@@ -1,12 +1,12 @@
 """What the disk and Dask backends share: this process holds handles, and workers the values."""
 
 import weakref
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from selfcal_cli.storage.partitions import Partitioned, Store, Stored
+from selfcal_cli.storage.partitions import Backend, Partitioned, Stored
 from selfcal_cli.storage.steps import Item, Placeholder
 
 Step = Callable[..., Any]
@@ -49,10 +49,9 @@ class TemporaryFiles:
         weakref.finalize(self, backend.discard, list(values))
 
 
-class PoolBackend(ABC):
+class PoolBackend(Backend):
     """A Backend whose steps are run by a pool of workers."""
 
-    store: Store
     _interruption: KeyboardInterrupt | None = None
 
     @abstractmethod
@@ -62,14 +61,6 @@ class PoolBackend(ABC):
     @abstractmethod
     def keep(self, calls: StepCalls) -> tuple[PartitionHandles, list[Any]]:
         """Does the work of `Partitioned.keep`."""
-
-    def run(self, step: Step, items: Sequence[Any], *arguments: Any) -> Iterator[Any]:
-        return self._as_partitions(items).map(step, *arguments)
-
-    def partition(
-        self, step: Step, items: Sequence[Any], *arguments: Any
-    ) -> tuple[PartitionHandles, list[Any]]:
-        return self._as_partitions(items).keep(step, *arguments)
 
     def discard(self, values: list[Stored[Any]]) -> None:
         """Runs as a finalizer, where Python would drop a Ctrl-C. So that is saved for later."""
