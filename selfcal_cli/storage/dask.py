@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from selfcal_cli.storage.partitions import unchanged
 from selfcal_cli.storage.pooled import (
     PartitionHandles,
     PoolBackend,
@@ -17,7 +18,7 @@ from selfcal_cli.storage.pooled import (
     TemporaryFiles,
 )
 from selfcal_cli.storage.serialization import serialized_size
-from selfcal_cli.storage.steps import run_step, run_step_and_store, unchanged
+from selfcal_cli.storage.steps import run_step, run_step_and_store
 from selfcal_cli.storage.stores import BytesStore, FileStore
 from selfcal_cli.workers.pool import Future
 

@@ -22,7 +22,7 @@ class InMemory(Partitioned[T]):
         return InMemory([kept for kept, _ in pairs]), [answer for _, answer in pairs]
 
 
-class _Reference(Generic[T]):
+class Held(Generic[T]):
     """A stored value that is simply held, until it is discarded."""
 
     def __init__(self, value: T) -> None:
@@ -38,8 +38,8 @@ class _Reference(Generic[T]):
 class MemoryStore:
     """The store for steps that run in this process."""
 
-    def put(self, value: T) -> _Reference[T]:
-        return _Reference(value)
+    def put(self, value: T) -> Held[T]:
+        return Held(value)
 
 
 class MemoryBackend(Backend):

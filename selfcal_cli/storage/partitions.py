@@ -41,14 +41,14 @@ class Partitioned(ABC, Generic[T_co]):
 
     def gather(self) -> list[T_co]:
         """Every partition's value, brought here: for those that are known to be small."""
-        return list(self.map(_itself))
+        return list(self.map(unchanged))
 
 
 def _without_answer(step: Callable[..., T], *arguments: Any) -> tuple[T, None]:
     return step(*arguments), None
 
 
-def _itself(value: T) -> T:
+def unchanged(value: T) -> T:
     return value
 
 

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from selfcal_cli.storage.memory import Held
 from selfcal_cli.storage.partitions import Backend, Partitioned, Stored
-from selfcal_cli.storage.steps import Item, Placeholder
+from selfcal_cli.storage.steps import Placeholder
 
 Step = Callable[..., Any]
 
@@ -76,4 +77,5 @@ class PoolBackend(Backend):
             raise self._interruption
 
     def _as_partitions(self, items: Sequence[Any]) -> PartitionHandles:
-        return PartitionHandles(self, [Item(item) for item in items])
+        """Each item is wrapped as a stored value, so that Dask does not look in it."""
+        return PartitionHandles(self, [Held(item) for item in items])
