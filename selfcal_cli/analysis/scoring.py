@@ -57,8 +57,7 @@ class DesignScorer:
         detector = np.r_[grid.detector, design.plane.reference]
         self._points = (np.r_[grid.x, 0.0], np.r_[grid.y, 0.0], detector)
         self._columns: dict[tuple[object, ...], TermColumns] = {}
-        self._probed: dict[frozenset[str], _Probes] = {}
-        self._truths: dict[frozenset[str], Floats] = {}
+        self._probed: dict[frozenset[str], tuple[_Probes, Floats]] = {}
 
     def score(self, found: Sequence[Estimate], thresholds: tuple[float, ...]) -> list[float]:
         """One estimate, or one for each wavelength."""
@@ -69,7 +68,7 @@ class DesignScorer:
         names = {"wavelength"} if len(found) > 1 else set()
         for term, _ in (*design.truth.terms, *(pair for each in found for pair in each.terms)):
             names |= _followed(term)
-        probes = self._probes(frozenset(names))
+        probes, truth = self._probes_and_truth(frozenset(names))
         share = len(probes.sources) // len(found)  # wavelength varies slowest
         fitted = [
             self._response(
@@ -78,7 +77,7 @@ class DesignScorer:
             for n, each in enumerate(found)
         ]
         difference = self._normalised(np.concatenate(fitted), options)
-        difference -= self._normalised(self._truth(frozenset(names)), options)
+        difference -= self._normalised(truth, options)
         return scores(difference.ravel(), probes.weights, thresholds)
 
     def _plain(self, estimate: Estimate) -> Floats:
@@ -86,41 +85,37 @@ class DesignScorer:
         on_grid = self._grid.plain(basis, estimate.coefficients, estimate.gains)
         return np.append(on_grid, estimate.coefficients @ basis.at_origin)
 
-    def _probes(self, names: frozenset[str]) -> _Probes:
+    def _probes_and_truth(self, names: frozenset[str]) -> tuple[_Probes, Floats]:
+        """Where to compare responses that follow these columns, and the true response there."""
         if names not in self._probed:
-            design = self._design
-            waves = design.values("wavelength") if "wavelength" in names else [np.nan]
-            shares = COLOURS if "colour" in names else {0.5: 1.0}
-            colours = np.quantile(design.values("colour"), list(shares))
-            rates, counts = (self._levels(name, names) for name in (MODEL_RATE, MODEL_COUNTS))
-            sources = [
-                {"wavelength": wave, "colour": colour} | rate
-                for wave, rate, colour in product(waves, rates, colours)
-            ]
-            epochs: list[Probe] = [{}]
-            if own := names - {*OF_SOURCES, *MODEL_COLUMNS}:
-                in_order = np.argsort(design.values("date"), kind="stable")
-                chosen = np.unique(np.linspace(0, len(in_order) - 1, EPOCHS).round().astype(int))
-                epochs = [{n: design.values(n)[e] for n in own} for e in in_order[chosen]]
-            weights = np.resize(list(shares.values()), len(sources)).repeat(
-                len(epochs) * len(counts)
-            )
-            weights = np.outer(weights / weights.sum(), self._grid.weights).ravel()
-            self._probed[names] = _Probes(sources, epochs, counts, weights)
+            probes, plain = self._probes(names), np.r_[self._grid.truth, 1]
+            truth = self._response(plain, self._design.truth.terms, probes.sources, probes)
+            self._probed[names] = probes, truth
         return self._probed[names]
+
+    def _probes(self, names: frozenset[str]) -> _Probes:
+        design = self._design
+        waves = design.values("wavelength") if "wavelength" in names else [np.nan]
+        shares = COLOURS if "colour" in names else {0.5: 1.0}
+        colours = np.quantile(design.values("colour"), list(shares))
+        rates, counts = (self._levels(name, names) for name in (MODEL_RATE, MODEL_COUNTS))
+        sources = [
+            {"wavelength": wave, "colour": colour} | rate
+            for wave, rate, colour in product(waves, rates, colours)
+        ]
+        epochs: list[Probe] = [{}]
+        if own := names - {*OF_SOURCES, *MODEL_COLUMNS}:
+            in_order = np.argsort(design.values("date"), kind="stable")
+            chosen = np.unique(np.linspace(0, len(in_order) - 1, EPOCHS).round().astype(int))
+            epochs = [{n: design.values(n)[e] for n in own} for e in in_order[chosen]]
+        weights = np.resize(list(shares.values()), len(sources)).repeat(len(epochs) * len(counts))
+        weights = np.outer(weights / weights.sum(), self._grid.weights).ravel()
+        return _Probes(sources, epochs, counts, weights)
 
     def _levels(self, name: str, names: frozenset[str]) -> list[Probe]:
         if name not in names:
             return [{}]
         return [{name: level} for level in np.quantile(self._design.values(name), LEVELS)]
-
-    def _truth(self, names: frozenset[str]) -> Floats:
-        if names not in self._truths:
-            probes, plain = self._probes(names), np.r_[self._grid.truth, 1]
-            self._truths[names] = self._response(
-                plain, self._design.truth.terms, probes.sources, probes
-            )
-        return self._truths[names]
 
     def _response(
         self, plain: Floats, terms: Terms, sources: list[Probe], probes: _Probes
