@@ -23,7 +23,9 @@ _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 
 
 def from_array(values: Array) -> Cells:
-    """Make cells of an array of bytes or strings."""
+    """Make cells of an array. Values other than bytes or strings are spelled as NumPy does."""
+    if values.dtype.kind not in "SU":
+        values = values.astype("S")
     binary = pa.array(np.ascontiguousarray(encoded(values)), pa.binary())
     try:
         return unchunked(binary.cast(pa.string()))

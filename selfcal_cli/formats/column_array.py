@@ -144,7 +144,7 @@ class ArrayColumn(Column):
         if _fit_in_int64(values):
             return values.astype(np.int64), missing
         is_nan = values != values  # also true of NaT
-        as_text = TextColumn(self.name, cells.from_array(values.astype("S")), self.origin)
+        as_text = TextColumn(self.name, cells.from_array(values), self.origin)
         return as_text.labels(missing | is_nan)
 
     def flags(self) -> Bools:
@@ -280,8 +280,6 @@ def _as_cells(values: Array, mask: Bools) -> Cells:
     """Turn every value, in any shape, into a cell. Masked ones are blank."""
     if values.dtype.kind == "O":
         values = np.array([_object_as_bytes(value) for value in values.flat], "S")
-    elif values.dtype.kind not in "SU":
-        values = values.astype("S")
     return cells.replaced(cells.from_array(values.ravel()), mask.ravel(), "")
 
 

@@ -34,10 +34,8 @@ def spelled(array: Any) -> Cells:
         values = values / np.timedelta64(1, "s")
     if values.dtype.kind in "iuf" and values.dtype.itemsize <= 8:
         text = _spelled_numbers(values)
-    elif values.dtype.kind in "SU":
-        text = cells.from_array(values)
     else:
-        text = cells.from_array(values.astype("S"))
+        text = cells.from_array(values)
     return cells.replaced(text, np.asarray(mask), "")
 
 
