@@ -2,6 +2,7 @@
 
 import io
 import re
+import shutil
 from collections.abc import Iterable, Iterator
 from itertools import chain, groupby
 from typing import Any, BinaryIO
@@ -53,8 +54,7 @@ def _copy_with_columns(output: Output, stream: BinaryIO) -> None:
                 _write_table(stream, extended, heap, hdu.spellings)
             copied = hdu.end
         source.seek(copied)
-        while rest := source.read(hdus.COPY_BYTES):
-            stream.write(rest)
+        shutil.copyfileobj(source, stream, hdus.COPY_BYTES)
 
 
 def _write_table(
