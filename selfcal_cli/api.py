@@ -26,14 +26,14 @@ from selfcal_cli.formats.readers import TableSource, from_memory
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import Array, Floats, decoded, from_rows
 from selfcal_cli.model.flat import Flat
-from selfcal_cli.results.solution import GroupSolution
-from selfcal_cli.results.solution import Solution as FittedSolution
-from selfcal_cli.results.solution_file import read_solution, write_solution
 from selfcal_cli.results.store import Result, writing
 from selfcal_cli.scenario import build, cells
 from selfcal_cli.scenario.document import with_files
 from selfcal_cli.scenario.loader import Source, load
 from selfcal_cli.scenario.parsing import plain
+from selfcal_cli.solution.contents import GroupSolution
+from selfcal_cli.solution.contents import Solution as FittedSolution
+from selfcal_cli.solution.file import read_solution, write_solution
 from selfcal_cli.survey import observing
 from selfcal_cli.workers.choice import Workers
 

@@ -13,12 +13,12 @@ from selfcal_cli.analysis.comparison import Intervals, Pinned
 from selfcal_cli.errors import InputError
 from selfcal_cli.files import check_output, read_bytes, read_text, refuse_overwrite, write_text
 from selfcal_cli.model.arrays import Row, to_rows
-from selfcal_cli.results.solution import GroupSolution, Solution
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario import axes
 from selfcal_cli.scenario.cells import describe
 from selfcal_cli.scenario.document import flattened
 from selfcal_cli.scenario.loader import Source
+from selfcal_cli.solution.contents import GroupSolution, Solution
 
 BASELINE_VERSION = 1
 DIGITS = 10  # enough for a tight comparison; the rest would only clutter diffs

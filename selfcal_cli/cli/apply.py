@@ -10,7 +10,7 @@ from selfcal_cli.cli import options
 from selfcal_cli.errors import InputError
 
 if TYPE_CHECKING:
-    from selfcal_cli.results.solution import Solution
+    from selfcal_cli.solution.contents import Solution
 
 
 @click.command(
@@ -72,8 +72,8 @@ def apply(
     from selfcal_cli.calibration.applying.flats import FlatFile
     from selfcal_cli.calibration.applying.tables import targets_of, write_calibrated
     from selfcal_cli.cli import printing
-    from selfcal_cli.results.solution_file import read_solution
     from selfcal_cli.scenario.loader import load
+    from selfcal_cli.solution.file import read_solution
 
     if not tables and (output or settings or not flat):
         raise InputError(

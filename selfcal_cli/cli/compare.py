@@ -52,8 +52,8 @@ def compare(
     from selfcal_cli.campaign.baselines import Baseline
     from selfcal_cli.cli import printing
     from selfcal_cli.report import terminal, views
-    from selfcal_cli.results.solution_file import opened
     from selfcal_cli.scenario import cells
+    from selfcal_cli.solution.file import opened
 
     if not 0 <= rtol < 1:
         raise InputError(f"--rtol: {rtol} should be from 0 up to 1, such as 1e-6")

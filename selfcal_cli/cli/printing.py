@@ -16,10 +16,10 @@ from selfcal_cli.model.arrays import to_rows
 from selfcal_cli.report import terminal
 from selfcal_cli.report.views import views
 from selfcal_cli.results.findings import KINDS_OF_MESSAGE
-from selfcal_cli.results.solution import Solution
-from selfcal_cli.results.solution_file import opened
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario.parsing import dump
+from selfcal_cli.solution.contents import Solution
+from selfcal_cli.solution.file import opened
 from selfcal_cli.version import __version__
 
 _DETAILS = ("terms", "references", "reserve", "errors")

@@ -27,7 +27,7 @@ def report(
     Writes index.html, a PNG of each figure, summary.csv and summary.tex.
     """
     from selfcal_cli.cli import printing
-    from selfcal_cli.results.solution_file import opened
+    from selfcal_cli.solution.file import opened
 
     with opened(result) as contents:
         from selfcal_cli.report.folder import write_report

@@ -72,6 +72,7 @@ class FocalPlane:
         return cls.mosaic(layout, size, (2 * gap, 2 * gap))
 
     def __len__(self) -> int:
+        """Return the number of detectors."""
         return len(self.names)
 
     def with_reference(self, name: str | None) -> "FocalPlane":

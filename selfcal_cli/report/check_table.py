@@ -5,7 +5,7 @@ import shlex
 from html import escape
 
 from selfcal_cli.report.views import MISSING
-from selfcal_cli.results.solution import Solution
+from selfcal_cli.solution.contents import Solution
 
 STYLE = """
 .checks { width: 100%; } .checks td { vertical-align: top; }

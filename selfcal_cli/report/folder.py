@@ -19,8 +19,8 @@ from selfcal_cli.report.scan_figures import scan_plots
 from selfcal_cli.report.table_figures import table_plots
 from selfcal_cli.report.validation_figures import validation_plots
 from selfcal_cli.report.views import views
-from selfcal_cli.results.solution import Solution
 from selfcal_cli.results.store import Result
+from selfcal_cli.solution.contents import Solution
 
 INDEX = "index.html"
 

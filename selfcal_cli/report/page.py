@@ -10,9 +10,9 @@ from pathlib import Path
 from selfcal_cli.report import check_table
 from selfcal_cli.report.views import Column, View
 from selfcal_cli.results.findings import KINDS_OF_MESSAGE, messages
-from selfcal_cli.results.solution import Solution
 from selfcal_cli.results.store import Result
 from selfcal_cli.scenario.parsing import dump
+from selfcal_cli.solution.contents import Solution
 
 SIGNATURE = '<meta name="generator" content="selfcal">'
 STYLE = """

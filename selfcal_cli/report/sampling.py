@@ -7,7 +7,7 @@ from numpy.lib.recfunctions import repack_fields
 
 from selfcal_cli.model.arrays import Array, Floats
 from selfcal_cli.model.labels import scrambled
-from selfcal_cli.results.solution import Solution
+from selfcal_cli.solution.contents import Solution
 
 MAX_ROWS = 300_000
 _FIELDS = [

@@ -19,9 +19,9 @@ from selfcal_cli.report.maps import Field
 from selfcal_cli.report.sampling import RowSample
 from selfcal_cli.report.survey_figures import response_plot
 from selfcal_cli.report.term_figures import term_plots
-from selfcal_cli.results.solution import GroupSolution, Solution
 from selfcal_cli.scenario.model_keys import Fit
 from selfcal_cli.scenario.reading import scenario_of
+from selfcal_cli.solution.contents import GroupSolution, Solution
 
 MAX_FITS = 12
 

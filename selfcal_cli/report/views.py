@@ -7,8 +7,8 @@ from statistics import median
 from typing import Any
 
 from selfcal_cli.model.arrays import Row, to_rows
-from selfcal_cli.results.solution import Solution
 from selfcal_cli.results.store import Result
+from selfcal_cli.solution.contents import Solution
 
 MISSING = "-"
 

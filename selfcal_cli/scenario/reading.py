@@ -8,7 +8,7 @@ from selfcal_cli.scenario.schema import Scenario
 from selfcal_cli.scenario.table_keys import Table
 
 if TYPE_CHECKING:
-    from selfcal_cli.results.solution import Solution
+    from selfcal_cli.solution.contents import Solution
 
 
 def scenario_of(solution: "Solution") -> Scenario:

@@ -53,7 +53,7 @@ def true_response(section: model_keys.Truth, plane: FocalPlane, seed: int) -> Tr
 def _from_file(path: Path, plane: FocalPlane) -> tuple[Expansion | Image, dict[str, float] | None]:
     """A surface, and the gains by name if the file is a fit that has them."""
     from selfcal_cli.results import store
-    from selfcal_cli.results.solution_file import read_solution
+    from selfcal_cli.solution.file import read_solution
 
     if not store.is_hdf5(path):
         from selfcal_cli.results.images import read_flat

@@ -148,7 +148,7 @@ def test_only_the_reader_and_the_writer_name_the_paths_of_a_tables_fit(files):
     assert {"checks", "columns", "coverage"} < of_tables - of_campaigns
     for path in (ROOT / "selfcal_cli").rglob("*.py"):
         text = path.read_text(encoding="utf-8")
-        if path.name == "solution_file.py":
+        if path.match("solution/file.py"):
             continue
         if path.parent.parent.name == "calibration" or path.name == "table_figures.py":
             assert "results.store" not in text, path

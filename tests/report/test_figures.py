@@ -14,9 +14,9 @@ from selfcal_cli.report import drawing, page, sampling
 from selfcal_cli.report.folder import plots
 from selfcal_cli.report.maps import Field
 from selfcal_cli.results import store
-from selfcal_cli.results.solution_file import opened
 from selfcal_cli.scenario import build
 from selfcal_cli.scenario.loader import load
+from selfcal_cli.solution.file import opened
 
 V1 = ROOT / "tests" / "formats" / "v1"
 UNCHECKED = ["fit.degree=2", "fit.checks=false"]

@@ -20,9 +20,9 @@ from selfcal_cli.formats import readers
 from selfcal_cli.formats.output import Added
 from selfcal_cli.formats.readers import TableSource
 from selfcal_cli.formats.table import RawTable
-from selfcal_cli.results.solution import Solution
 from selfcal_cli.scenario.loader import Source
 from selfcal_cli.scenario.reading import scenario_of
+from selfcal_cli.solution.contents import Solution
 
 _CHANGEABLE = {"columns", "path", "define", "magnitudes"}  # the keys of `table` that --set takes
 

@@ -25,9 +25,9 @@ from selfcal_cli.model.terms import (
     MODEL_RATE,
     Places,
 )
-from selfcal_cli.results.solution import GroupSolution, Solution
 from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.reading import scenario_of
+from selfcal_cli.solution.contents import GroupSolution, Solution
 
 # What is said of the rows that were counted for each reason.
 NOTES = {

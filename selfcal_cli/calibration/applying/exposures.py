@@ -21,9 +21,9 @@ from selfcal_cli.formats.column_text import TextColumn
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Ints
-from selfcal_cli.results.solution import Solution
 from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.reading import scenario_of
+from selfcal_cli.solution.contents import Solution
 
 NOT_FITTED = "(not fitted)"  # in place of a header's id or a label, which the fit may have too
 _FITTED_NAME = "(exposure)"  # a column that we give a wide table

@@ -21,7 +21,7 @@ from selfcal_cli.files import atomic
 from selfcal_cli.model.arrays import Array, records
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.terms import MODEL_COLUMNS
-from selfcal_cli.results.solution import Solution
+from selfcal_cli.solution.contents import Solution
 from selfcal_cli.version import __version__
 
 FIELD_SIZE = 512  # pixels along each side, by default

@@ -16,8 +16,8 @@ from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats import folders, readers, writers
 from selfcal_cli.formats.readers import TableSource
 from selfcal_cli.formats.writers import Target
-from selfcal_cli.results.solution import Solution
 from selfcal_cli.scenario.loader import Source
+from selfcal_cli.solution.contents import Solution
 
 
 @dataclass

@@ -18,7 +18,7 @@ from selfcal_cli.model.arrays import Array, Floats, from_rows
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
 from selfcal_cli.results import rows
 from selfcal_cli.results.findings import Findings, Header
-from selfcal_cli.results.solution import CheckResult, GroupSolution, Solution
+from selfcal_cli.solution.contents import CheckResult, GroupSolution, Solution
 
 MODE_PIXELS = 96
 

@@ -27,6 +27,7 @@ class _Attempt:
 
     @property
     def solved(self) -> bool:
+        """Return whether the fit has a solution."""
         return self.fit.status == "ok"
 
     @property
@@ -35,6 +36,7 @@ class _Attempt:
 
     @cached_property
     def checks(self) -> list[Check]:
+        """Return the fit's checks, the failures first; none if it has no solution."""
         return checked(self.fit, Scatter.of(self.fit), _table_columns).checks if self.solved else []
 
 
@@ -45,6 +47,9 @@ def refined_fit(cell: Cell, data: Observations) -> tuple[Fit, list[str]]:
     simulated = {*data.columns, *cell.design.columns}
 
     def fit_again(_: _Attempt, source: Source) -> _Attempt:
+        """Return this survey's fit under a changed scenario; raise InputError if it needs
+        a table.
+        """
         changed = cell.with_fit_of(source)
         if changed.scenario.table != cell.scenario.table or changed.columns - simulated:
             raise InputError("the remedy needs a table, or a column that was not simulated")
@@ -59,6 +64,7 @@ def refined_fit(cell: Cell, data: Observations) -> tuple[Fit, list[str]]:
 
 
 def _table_columns(sample: Sample) -> TableColumns:
+    """Return the sampled rows' exposures, and the simulated columns that the checks may try."""
     columns = sample.data.columns
     names: list[str] = [name for name in ("colour", "date", "wavelength") if name in columns]
     others = {name: np.asarray(columns[name], float) for name in names}

@@ -14,11 +14,11 @@ from selfcal_cli.files import digest
 from selfcal_cli.formats.readers import TableSource
 from selfcal_cli.output import Target
 from selfcal_cli.progress import stages
-from selfcal_cli.results.solution import Solution
-from selfcal_cli.results.solution_file import write_solution
 from selfcal_cli.scenario import cells
 from selfcal_cli.scenario.document import Document
 from selfcal_cli.scenario.loader import Source
+from selfcal_cli.solution.contents import Solution
+from selfcal_cli.solution.file import write_solution
 from selfcal_cli.storage.backends import open_backend
 from selfcal_cli.workers.choice import Workers
 

@@ -20,8 +20,8 @@ from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.observations import residual_variance
 from selfcal_cli.results.findings import Message
 from selfcal_cli.results.rows import detector_table, response_tables
-from selfcal_cli.results.solution import CheckResult, GroupSolution, Solution, no_single_fit
 from selfcal_cli.results.store import Result, Writer
+from selfcal_cli.solution.contents import CheckResult, GroupSolution, Solution, no_single_fit
 
 # These have the same name as fields of a GroupSolution and as paths. A table has some rows for each
 # group, whose number is in the column `realization`. An array has the groups along its first axis.

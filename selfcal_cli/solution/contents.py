@@ -1,6 +1,6 @@
 """A finished fit of tables, whether it was just made or read from a file.
 
-`calibration.fitting` makes a solution, `solution_file` writes and reads it, and everything else
+`calibration.fitting` makes a solution, `file` writes and reads it, and everything else
 only looks at it. Its tables have the columns that docs/results.md lists. Whatever may be large is
 behind a function, and is loaded when that is called.
 """

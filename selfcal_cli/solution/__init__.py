@@ -1,0 +1,1 @@
+"""A finished fit of tables: what it holds, and its file."""
