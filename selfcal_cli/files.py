@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import glob
 import gzip
 import hashlib
 import lzma
@@ -16,6 +17,7 @@ from typing import Any, BinaryIO
 
 from selfcal_cli.errors import InputError
 
+DETECTOR = "{detector}"  # in a path, it stands for each detector's name
 GZIP = b"\x1f\x8b"
 COMPRESSIONS: dict[str, Any] = {"gzip": gzip, "bzip2": bz2, "xz": lzma}
 _PACKED = {"gzip": GZIP, "bzip2": rb"BZh\d(1AY&SY|\x17rE8P)", "xz": rb"\xfd7zXZ\0"}
@@ -146,6 +148,28 @@ def digest(paths: Iterable[Path]) -> str:
         with path.open("rb") as stream:
             total.update(hashlib.file_digest(stream, "sha256").digest())
     return f"sha256:{total.hexdigest()[:16]}"
+
+
+def split_group(text: str | Path) -> tuple[Path, str | None]:
+    """A file and the label that follows it, as in fit.h5:F158/0; or None if none does."""
+    text = str(text)
+    for colon in [len(text), *(n for n, letter in enumerate(text) if letter == ":")]:
+        if os.path.isfile(text[:colon]):
+            return Path(text[:colon]), text[colon + 1 :] or None
+    return Path(text), None
+
+
+def matching_files(template: str) -> dict[str, Path]:
+    """The files that a path with {detector} in it stands for, by what stands in that place.
+
+    A plain path stands for itself, under the key "", and without any group's label after it.
+    """
+    if DETECTOR not in template:
+        return {"": split_group(template)[0]}
+    first, *rest = map(re.escape, template.split(DETECTOR))
+    pattern = first + "(.+)" + r"\1".join(rest)
+    paths = sorted(glob.glob(glob.escape(template).replace(DETECTOR, "*")))
+    return {found[1]: Path(path) for path in paths if (found := re.fullmatch(pattern, path))}
 
 
 def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:

@@ -1,3 +1,3 @@
 """The package's version, which result files record."""
 
-__version__ = "3.0.0"
+__version__ = "4.0.0"

@@ -1,5 +1,6 @@
 """The fewest exposures that meet a requirement, or the reason that no number will."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from selfcal_cli.analysis.summary import share
 from selfcal_cli.campaign import chunks, obstacles
 from selfcal_cli.campaign.checkpoints import Checkpoints
 from selfcal_cli.campaign.ensembles import analysis_of, check_cell
-from selfcal_cli.campaign.records import catalogs_of
+from selfcal_cli.campaign.records import exposure_table
 from selfcal_cli.campaign.work import Task
 from selfcal_cli.errors import InputError
 from selfcal_cli.model.arrays import Row, from_rows
@@ -23,7 +24,6 @@ from selfcal_cli.results.store import Writer, cell_prefix
 from selfcal_cli.scenario import axes, build, cells
 from selfcal_cli.scenario.cells import Cell
 from selfcal_cli.scenario.loader import Source
-from selfcal_cli.survey.observing import noise_free
 from selfcal_cli.workers.choice import Workers
 from selfcal_cli.workers.pool import Pool
 
@@ -178,8 +178,8 @@ def _write_cell(writer: Writer, search: Search, answer: int | None, reason: str)
         for n, (met, run) in sorted(search.trials.items())
     ]
     writer.put(prefix + "trials", from_rows(rows))
-    design, survey = cell.design, noise_free(cell.design, 0)
-    writer.put(prefix + "exposures", catalogs_of(survey, design, 0)["exposures"])
+    design, pointings = cell.design, cell.design.pointings(0)
+    writer.put(prefix + "exposures", exposure_table(design, pointings, 0))
     results = obstacles.noise_free_fits(cell)  # of several wavelengths, the middle one or two
     middle = results[(len(results) - 1) // 2 : len(results) // 2 + 1]
     images = [Flat(each.response, cell.options.frame).image(FORECAST_PIXELS) for each in middle]
@@ -188,12 +188,24 @@ def _write_cell(writer: Writer, search: Search, answer: int | None, reason: str)
     for name, image in (("error", error), ("bias", bias)):
         writer.put(f"{prefix}forecast_{name}", image.astype(np.float32))
     met, run = search.trials[design.exposures]
-    elapsed = design.clock.elapsed(design.pattern, survey.pointings)
+    elapsed = design.clock.elapsed(design.pattern, pointings)
+    in_patterns = {}
+    if (together := design.pattern.together) > 1:
+        patterns = math.ceil(design.exposures / together)
+        whole = cell.with_exposures(patterns * together).design
+        writer.put(prefix + "exposures_in_patterns", exposure_table(whole, whole.pointings(0), 0))
+        hours = whole.clock.elapsed(whole.pattern, whole.pointings(0)) / 3600
+        in_patterns = {
+            "patterns": patterns,
+            "patterns_exposures": whole.exposures,
+            "patterns_hours": hours,
+        }
     return cell.labels | {
         "status": "ok" if answer else "out_of_reach",
         "exposures": answer or np.nan,
-        "total_time": float(survey.pointings.time.sum()) if answer else np.nan,
+        "total_time": float(pointings.time.sum()) if answer else np.nan,
         "elapsed_hours": elapsed / 3600 if answer else np.nan,
+        **{name: value if answer else np.nan for name, value in in_patterns.items()},
         **share(met, run),
         "realizations": run,
         "reason": reason,
@@ -220,6 +232,11 @@ def _findings(searches: list[Search], summary: list[Row]) -> Findings:
         verdict = (
             f"{goal} takes {row['exposures']} exposures, {row['elapsed_hours']:.2f} hours in all."
         )
+        if "patterns" in row:
+            verdict += (
+                f" In whole dither patterns that is {row['patterns']}, with "
+                f"{row['patterns_exposures']} exposures in {row['patterns_hours']:.2f} hours."
+            )
     if found[0].scenario.method == "forecast":
         verdict += " This is a forecast."
     designs = [_shown(s, row["exposures"]).design for s, row in zip(searches, summary, strict=True)]

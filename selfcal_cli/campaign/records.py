@@ -9,6 +9,7 @@ from selfcal_cli.model.arrays import Array, Rows, records
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.results import rows
 from selfcal_cli.survey.observing import Design, Survey, columns_at, columns_of, unit_columns
+from selfcal_cli.survey.patterns import Pointings
 
 CATALOGS = ("sources", "exposures", "observations")
 _MEASURED = ("detector", "x", "y", "time", "counts", "variance")
@@ -16,23 +17,30 @@ _MEASURED = ("detector", "x", "y", "time", "counts", "variance")
 
 def catalogs_of(survey: Survey, design: Design, realization: int) -> dict[str, Array]:
     """A survey as its three tables."""
-    data, pointings = survey.observations, survey.pointings
-    epochs = ["date", "visit"] if design.clock.visits > 1 else ["date"]
+    data = survey.observations
     of_sources = ["colour", "wavelength"] if design.spectra else ["colour"]
-    columns = columns_of(survey, design, [*of_sources, *epochs])
     sources = {"source": np.arange(len(survey.sky.rate)), **vars(survey.sky)}
-    exposures = {"exposure": np.arange(len(pointings.time)), **vars(pointings)}
-    exposures |= {"roll": np.degrees(pointings.roll), "zero_point": survey.zero_points}
     observations = {"source": data.source // design.bins, "exposure": data.group}
-    tables = (
-        sources | {"colour": design.colours(survey.geometry)},
-        exposures | {name: design.values(name) for name in epochs},
-        observations | {name: getattr(data, name) for name in _MEASURED} | columns,
-    )
+    observations |= {name: getattr(data, name) for name in _MEASURED}
+    observations |= columns_of(survey, design, [*of_sources, *_epochs(design)])
+    number = {"realization": realization}
     return {
-        name: records({"realization": realization} | table)
-        for name, table in zip(CATALOGS, tables, strict=True)
+        "sources": records(number | sources | {"colour": design.colours(survey.geometry)}),
+        "exposures": exposure_table(design, survey.pointings, realization, survey.zero_points),
+        "observations": records(number | observations),
     }
+
+
+def exposure_table(
+    design: Design, pointings: Pointings, realization: int, zero_points: Array | float = 1.0
+) -> Array:
+    columns = {"realization": realization, "exposure": np.arange(len(pointings.time))}
+    columns |= vars(pointings) | {"roll": np.degrees(pointings.roll), "zero_point": zero_points}
+    return records(columns | {name: design.values(name) for name in _epochs(design)})
+
+
+def _epochs(design: Design) -> list[str]:
+    return ["date", "visit"] if design.clock.visits > 1 else ["date"]
 
 
 def stored_observations(table: Array, design: Design, realization: int) -> Observations:

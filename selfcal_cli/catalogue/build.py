@@ -24,6 +24,7 @@ from selfcal_cli.catalogue.chunks import (
 from selfcal_cli.catalogue.labels import Labels
 from selfcal_cli.catalogue.partition import Partition, label_key
 from selfcal_cli.catalogue.reasons import CODE, tally
+from selfcal_cli.columns.borrowing import tell_matches
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.errors import InputError, listing
@@ -33,6 +34,11 @@ from selfcal_cli.storage.partitions import Backend, Partitioned, Store
 from selfcal_cli.storage.shuffle import Shipment, balanced_edges, received
 
 PARTITION_ROWS = 400_000
+NO_PIXEL_AREA = (
+    "no pixel area is taken out, so the response holds 1 / area, often some percent, which does "
+    "not belong in a reference flat; map table.columns.pixel_area, or set it to null if the "
+    "measurements allow for it already"
+)
 
 T = TypeVar("T")
 Progress = Callable[..., None]  # is given a stage's name, and perhaps how far it is of how much
@@ -43,6 +49,7 @@ class Catalogue:
     """A fit's tables. The usable rows are in `parts`, by source, and every row is in `chunks`."""
 
     backend: Backend
+    options: ReadOptions
     frame: Frame
     detectors_by_label: bool  # whether a column, and not the position, tells a row's detector
     mapping: dict[str, Any]  # the first table's, as a result file keeps it
@@ -103,7 +110,7 @@ def build_catalogue(
 ) -> Catalogue:
     """Take the chunks, as they were read, through the remaining steps."""
     file = first.origin.file
-    _check_some_are_usable(chunks, file)
+    _check_some_are_usable(chunks, file, unmatched=tell_matches(remarks))
     unnamed = [piece for chunk in chunks for piece in chunk.exposures]
     exposure_names, about_names = exposures.exposure_names([p.header for p in unnamed if p.header])
     chunks, names = link_chunks([with_exposure_names(chunk, exposure_names) for chunk in chunks])
@@ -141,6 +148,10 @@ def build_catalogue(
     reasons[CODE["shared"]] += len(checked.shared)
 
     notes = list(dict.fromkeys(remarks.notes))
+    if "pixel_area" in first:
+        notes.append(f"the measurements are multiplied by pixel_area / {chunks[0].typical_area:g}")
+    elif frame.is_mission and frame.has_positions and "pixel_area" not in options.columns:
+        notes.append(NO_PIXEL_AREA)
     if frame.has_positions and not frame.placed:
         placed = place.place(frame, sample["x"], sample["y"], detectors)
         notes += check_values.overlapping_detectors(*placed)
@@ -153,6 +164,7 @@ def build_catalogue(
         recorded = exposures.digest_table(unnamed, exposure_names, apart=apart)
     return Catalogue(
         backend=backend,
+        options=options,
         frame=frame,
         detectors_by_label=by_label,
         mapping=first.as_stored(),
@@ -175,14 +187,15 @@ def with_progress(answers: Iterator[T], stage: Progress, name: str, total: int) 
         yield answer
 
 
-def _check_some_are_usable(chunks: Sequence[Chunk], file: str) -> None:
+def _check_some_are_usable(chunks: Sequence[Chunk], file: str, unmatched: list[str]) -> None:
     if any(chunk.usable for chunk in chunks):
         return
+    remedy = "; ".join(["check table.columns", *unmatched])
     blank = [name for name in ESSENTIAL if not any(name in c.with_numbers for c in chunks)]
     if blank:
-        raise InputError(f"{file}: no row has a number for {listing(blank)}; check table.columns")
+        raise InputError(f"{file}: no row has a number for {listing(blank)}; {remedy}")
     reasons = np.sum([chunk.reasons for chunk in chunks], axis=0)
-    raise InputError(f"{file}: no row is usable ({tally(reasons)}); check table.columns")
+    raise InputError(f"{file}: no row is usable ({tally(reasons)}); {remedy}")
 
 
 def _partition(
@@ -200,8 +213,9 @@ def _partition(
     answers = backend.run(_send_chunk, chunks, frame, by_label, edges, backend.store)
     sent = list(with_progress(answers, stage, "sorting the rows by source", len(chunks)))
     shipments = [shipment for shipment, _ in sent]
+    by = options.group_labels
     parts, _ = backend.partition(
-        _receive_partition, range(len(edges) + 1), shipments, options.by, options.rates_per
+        _receive_partition, range(len(edges) + 1), shipments, by, options.rates_per
     )
     for shipment in shipments:
         shipment.stored.discard()
@@ -213,6 +227,7 @@ def _send_chunk(
 ) -> tuple[Shipment, Ints]:
     rows = place.placed_rows(chunk, frame, by_label=by_label)
     reason = rows.pop("reason")
+    rows.pop("date", None)  # the fit has no use for it
     count = len(edges) + 1
     destination = np.where(reason == 0, edges.searchsorted(rows["source"], "right"), count)
     return Shipment.of(rows, destination, count, store), np.bincount(reason, minlength=len(CODE))

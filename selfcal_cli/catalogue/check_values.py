@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from selfcal_cli.catalogue.chunks import MOST_FILTERS, Chunk
+from selfcal_cli.catalogue.chunks import Chunk
+from selfcal_cli.catalogue.setups import MOST_FILTERS
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.roles import BASE_NAME, FILE_NAME
 from selfcal_cli.columns.times import in_range_of_dates
@@ -29,9 +30,10 @@ def pooled_filters(chunks: Sequence[Chunk], options: ReadOptions) -> list[str]:
     for name, texts in found.items():
         filters = [text for text in dict.fromkeys(texts) if text not in ("", "nan")]
         if 1 < len(filters) < MOST_FILTERS and name.lower() not in grouped_by:
+            by = f"[{name}, {', '.join(options.by)}]" if options.by else name
             warnings.append(
                 f"the column '{name}' has several values ({listing(filters, 5)}), which are pooled "
-                f"into one response and one rate a source; set fit.by: {name}"
+                f"into one response and one rate a source; set fit.by: {by}"
             )
     return warnings
 

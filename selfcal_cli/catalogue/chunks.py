@@ -11,6 +11,7 @@ from selfcal_cli.catalogue.labels import Labels, concatenate_ids
 from selfcal_cli.catalogue.load import MappedRows, load_file
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.catalogue.reasons import REASONS
+from selfcal_cli.catalogue.setups import MOST_FILTERS
 from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
@@ -24,7 +25,6 @@ BATCH_BYTES = 32_000_000  # one worker reads so much of small files at a time
 SAMPLE_ROWS = 5_000
 SAMPLE_ROWS_OF_A_DETECTOR = 20
 MOST_UNUSED = 200  # so many columns without a role are kept for the checks
-MOST_FILTERS = 50  # a column with as many values is not one of filters
 ESSENTIAL = ("x", "y", "counts", "time", "variance")
 
 Batch = list[
@@ -43,6 +43,8 @@ class Chunk:
     sample: Rows  # some usable rows, also of every detector; "index" says which they are
     with_numbers: set[str]  # the ESSENTIAL columns in which any row has a number
     filters: dict[str, Array]  # the values of the unused columns that name a filter
+    filter_names: set[str]  # those of its usable rows
+    log_area: float  # the sum over those of the logarithm of any pixel area
     id_runs: list[range] | None  # the ids, if they count up one by one for long stretches
     exposures: list[PieceExposures]  # those that no column names, at first apart for each table
     files: set[str]  # the names of its files, if the fit has several
@@ -51,6 +53,7 @@ class Chunk:
     start: int = 0  # the index of its first row in the whole table
     codes: dict[str, Ints] = field(default_factory=dict)  # from its codes to the catalogue's
     id_dtype: np.dtype | None = None  # text, if the ids are text in any chunk
+    typical_area: float = 1.0  # what its counts are yet to be divided by
     matched_ids: Stored[Ints] | None = None  # in place of ids, if the sources were matched
 
     def __len__(self) -> int:
@@ -142,8 +145,12 @@ def link_chunks(chunks: Sequence[Chunk]) -> tuple[list[Chunk], dict[str, Array]]
     if "source" in chunks[0].sample:
         id_dtype = concatenate_ids([chunk.sample["source"][:0] for chunk in chunks]).dtype
     starts = row_starts(chunks).tolist()
+    mean_log = sum(chunk.log_area for chunk in chunks) / sum(chunk.usable for chunk in chunks)
+    area = float(f"{np.exp(mean_log):.3g}")  # rounded, so that similar tables share it
     linked = [
-        replace(chunk, start=starts[number], codes=codes[number], id_dtype=id_dtype)
+        replace(
+            chunk, start=starts[number], codes=codes[number], id_dtype=id_dtype, typical_area=area
+        )
         for number, chunk in enumerate(chunks)
     ]
     return linked, names
@@ -193,7 +200,7 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
     usable = np.flatnonzero(rows["reason"] == 0)
     sampled = _sample_index(usable, rows.get(label_key("detector")))
     return Chunk(
-        rows=store.put(rows),
+        rows=store.put({name: v for name, v in rows.items() if name != "pixel_area"}),
         unused=store.put(unused),
         names=names,
         reasons=np.bincount(rows["reason"], minlength=len(REASONS)),
@@ -204,6 +211,8 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
             for name, values in unused.items()
             if BANDS.search(name)
         },
+        filter_names=set().union(*(piece.filters for piece in pieces)),
+        log_area=float(np.log(rows["pixel_area"][usable]).sum()) if "pixel_area" in rows else 0.0,
         id_runs=_id_runs(rows["source"]) if "source" in rows else None,
         exposures=[piece.exposures[0] for piece in pieces if piece.exposures],
         files={piece.file for piece in pieces},

@@ -9,24 +9,33 @@ from typing import NamedTuple
 import numpy as np
 from pyarrow import compute
 
+from selfcal_cli.catalogue import setups
 from selfcal_cli.catalogue.exposures import PieceExposures
-from selfcal_cli.catalogue.partition import number_key
+from selfcal_cli.catalogue.partition import join_key, number_key
 from selfcal_cli.catalogue.reasons import CODE
 from selfcal_cli.columns import definitions, header, measurements
+from selfcal_cli.columns.borrowing import with_borrowed
 from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.columns.reshaping import reshaped
-from selfcal_cli.columns.roles import REFERENCES, SKY, is_file_name, is_known, named_like
+from selfcal_cli.columns.roles import (
+    FILTER_NAMES,
+    REFERENCES,
+    SKY,
+    is_file_name,
+    is_known,
+    named_like,
+)
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats import cells, readers
 from selfcal_cli.formats.column import Column
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import Array, Bools, Ints, Rows
+from selfcal_cli.model.labels import combined
 
 LARGEST = 1e100  # beyond this, squares overflow
 UNUSED_TEXT_WIDTH = 64  # so many characters are kept of a text that has no role
-_FILTER_NAMES = ("filter", "band", "filtername", "bandname", "passband", "bandpass")
 
 
 class MappedRows(NamedTuple):
@@ -37,6 +46,7 @@ class MappedRows(NamedTuple):
     rows: Rows
     labels: Rows  # exposure, detector and the columns that the fit groups by
     unused: Rows  # the columns without a role: floats with NaN for none, or bytes
+    filters: set[str]  # those that the usable rows were taken through, if the table says
     exposures: tuple[PieceExposures, Ints] | None = None  # if no column names them; and each row's
     file: str = ""  # its name, if the fit has several
 
@@ -47,7 +57,7 @@ def first_mapping(paths: Sequence[readers.TableSource], options: ReadOptions) ->
         with closing(_read(path, options)) as pieces:
             for piece in pieces:
                 several = len(paths) > 1 and not is_file_name(options.columns.get("source"))
-                table = reshaped(piece, options)
+                table = with_borrowed(reshaped(piece, options), options, {}, Remarks())
                 return mapping_for_fit(table, options, None, Remarks(), file_is_exposure=several)
     if len(paths) == 1:
         raise readers.empty_table_error(str(paths[0]))
@@ -69,7 +79,7 @@ def load_file(
     file_is_exposure = bool(file_name) and not is_file_name(options.columns.get("source"))
     for raw in _read(path, options):
         is_empty = False
-        piece = reshaped(raw, options, file_name)
+        piece = with_borrowed(reshaped(raw, options, file_name), options, first.units, remarks)
         remarks.warnings += piece.warnings
         if piece.is_first_piece:
             mapping = mapping_for_fit(
@@ -114,6 +124,11 @@ def _mapped_rows(
     if not options.match_radius and ("ra" in mapping or "ra" in first):
         rows |= {role: mapping.numbers(table, role, lenient=True) for role in SKY}
     rows |= {role: mapping.numbers(table, role) for role in REFERENCES if role in mapping}
+    rows |= {join_key(n): index.astype(np.int32) for n, index in enumerate(table.joined_rows)}
+    if "date" in first:
+        rows["date"] = mapping.dates(table) if "date" in mapping else np.full(len(table), np.nan)
+    if "pixel_area" in mapping:
+        rows["pixel_area"] = measurements.pixel_area(table, mapping)
 
     if "source" in mapping:
         rows["source"] = labels["source"] if "source" in options.labels else labels.pop("source")
@@ -126,7 +141,8 @@ def _mapped_rows(
     codes = [np.uint8(CODE[name]) for name in faults]
     rows["reason"] = np.select(list(faults.values()), codes, np.uint8(0))  # the first that applies
     unused = _unused_columns(table, mapping, first) if options.keep_unused else {}
-    return MappedRows(rows, labels, unused)
+    filters = setups.filters_in(table, np.flatnonzero(rows["reason"] == 0))
+    return MappedRows(rows, labels, unused, filters)
 
 
 def _labels(table: RawTable, mapping: ColumnMapping, options: ReadOptions) -> tuple[Rows, Bools]:
@@ -142,6 +158,8 @@ def _labels(table: RawTable, mapping: ColumnMapping, options: ReadOptions) -> tu
         if name not in labels:
             labels[name], absent = mapping.find(table, name, key).labels()
             missing |= absent
+    if options.group_labels:
+        labels[options.group_labels] = combined([labels[name] for name in options.by])
     return labels, missing
 
 
@@ -160,7 +178,7 @@ def _unused_columns(table: RawTable, mapping: ColumnMapping, first: ColumnMappin
             elif wanted == "numbers":
                 found[name] = column.numbers(lenient=True)
     band = header.filter_name(table)
-    if band and not named_like(table.columns, _FILTER_NAMES):
+    if band and not named_like(table.columns, FILTER_NAMES):
         found["filter"] = np.full(len(table), band.encode())
     return found
 

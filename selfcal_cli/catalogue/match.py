@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from selfcal_cli.catalogue.chunks import Chunk, row_starts
 from selfcal_cli.errors import InputError
+from selfcal_cli.model import sphere
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.storage.partitions import Backend, Store, Stored
 from selfcal_cli.storage.shuffle import Shipment, balanced_edges, received
@@ -113,9 +114,7 @@ def _store_ids(
 
 def match(ra: Floats, dec: Floats, radius: float) -> Ints:
     """Number the groups of positions (degrees) that steps of at most `radius` arcsec connect."""
-    lon, lat = np.radians(ra), np.radians(dec)
-    points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
-    chord = 2 * np.sin(np.radians(radius / 3600) / 2)
+    points, chord = sphere.unit_vectors(ra, dec), sphere.chord(radius)
     index = np.arange(len(points))
     tree = KDTree(points)
     if _count_pairs(tree, chord) > MAX_PAIRS:

@@ -17,6 +17,11 @@ def number_key(name: str) -> str:
     return f"number {name}"
 
 
+def join_key(number: object) -> str:
+    """Name the column of rows that has each one's row in a joined table."""
+    return f"join {number}"
+
+
 @dataclass(frozen=True, eq=False)
 class Partition:
     """Rows sorted by the value of `fit.by`, then by id, and then by the value of `fit.rates_per`.

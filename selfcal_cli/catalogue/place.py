@@ -67,6 +67,8 @@ def placed_rows(chunk: Chunk, frame: Frame, *, by_label: bool) -> Rows:
     rows["reason"] = np.where(outside, np.uint8(CODE["outside"]), rows["reason"])
     for name, codes in chunk.codes.items():
         rows[label_key(name)] = codes[rows[label_key(name)]]
+    if (area := chunk.typical_area) != 1:
+        rows["counts"], rows["variance"] = rows["counts"] / area, rows["variance"] / area**2
     rows["source"] = chunk.source_ids(rows)
     rows["row"] = chunk.start + np.arange(len(chunk))
     return rows

@@ -1,6 +1,6 @@
 """Putting what a fit made of each row back in the order of the user's table."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from selfcal_cli.model.frame import Frame
 from selfcal_cli.storage.partitions import Store
 from selfcal_cli.storage.shuffle import Shipment, received
 
+Calibrate = Callable[[Rows, Rows], Rows]  # further columns, from a chunk's rows and their outcome
+
 
 def sent_back(rows: Rows, in_table: Bools, starts: Ints, store: Store) -> Shipment:
     """Send a partition's rows to the chunks of the table that they came from."""
@@ -22,8 +24,10 @@ def sent_back(rows: Rows, in_table: Bools, starts: Ints, store: Store) -> Shipme
     return Shipment.of(rows, chunk, chunks, store)
 
 
-def rejoined(catalogue: Catalogue, shipments: list[Shipment], unlinked: Ints) -> Iterator[Array]:
-    """Yield every row of the table as /observations has it, a chunk at a time."""
+def rejoined(
+    catalogue: Catalogue, shipments: list[Shipment], unlinked: Ints, calibrate: Calibrate
+) -> Iterator[Array]:
+    """Yield every row of the table as a solution has it, a chunk at a time."""
     yield from catalogue.backend.run(
         _observations,
         list(enumerate(catalogue.chunks)),
@@ -32,6 +36,7 @@ def rejoined(catalogue: Catalogue, shipments: list[Shipment], unlinked: Ints) ->
         shipments,
         {"shared": catalogue.checked_ids.shared, "unlinked": unlinked},
         catalogue.names.get("exposure"),
+        calibrate,
     )
 
 
@@ -42,6 +47,7 @@ def _observations(
     shipments: list[Shipment],
     left_out: dict[str, Ints],
     exposures: Array | None,
+    calibrate: Calibrate,
 ) -> Array:
     number, chunk = item
     rows = placed_rows(chunk, frame, by_label=by_label)
@@ -58,7 +64,9 @@ def _observations(
         "used": outcome["reason"] == 0,
         "reason": np.array(list(REASONS), "S")[outcome["reason"]],
     }
-    return records(columns)
+    if "date" in rows:
+        columns["date"] = rows["date"]
+    return records(columns | calibrate(rows, outcome))
 
 
 def _outcome(chunk: Chunk, rows: Rows, fitted: Rows, left_out: dict[str, Ints]) -> Rows:

@@ -228,7 +228,8 @@ def _column(
         recipes = [Recipe(name=term, degree=degree, per=(name,)) for degree in (0, 2)]
         copies = term_forms(sample, recipes, {codes_key((name,)): label}, len(distinct))
         if BANDS.search(name):
-            copies = [replace(form, remedy={"fit.by": name}) for form in copies]
+            by = [name, *table.by] if table.by else name
+            copies = [replace(form, remedy={"fit.by": by}) for form in copies]
             return Candidate(title, f"the values of '{name}' do not share one response", copies)
         if _spans_exposures(label, table.exposure):
             forms += copies

@@ -26,6 +26,7 @@ class TableColumns:
     others: dict[str, Array] = field(default_factory=dict)  # floats, or bytes
     aliases: dict[str, str] = field(default_factory=dict)  # for others that need a new name
     measurement: tuple[str, str] = ("counts", "counts")  # its role, and its column
+    by: tuple[str, ...] = ()  # the columns that the table is split by already
     selection: str | None = None  # the `table.select` that is already in force
 
 

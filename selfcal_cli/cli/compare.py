@@ -52,11 +52,18 @@ def compare(
     from selfcal_cli.campaign.baselines import Baseline
     from selfcal_cli.cli import printing
     from selfcal_cli.report import terminal, views
+    from selfcal_cli.results import store
     from selfcal_cli.scenario import cells
     from selfcal_cli.solution.file import opened
 
     if not 0 <= rtol < 1:
         raise InputError(f"--rtol: {rtol} should be from 0 up to 1, such as 1e-6")
+    if not update and baseline.is_file() and store.is_result(baseline):
+        raise InputError(
+            f"{baseline}: is a result, and `compare` takes a baseline. For the change of the "
+            "response "
+            f"between two fits, use `selfcal diff {result} {baseline}`; to pin a baseline, --update"
+        )
     with opened(result) as contents:
         now = Baseline.of(contents)
     changes: list[dict[str, Any]] = []

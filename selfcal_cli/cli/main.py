@@ -12,7 +12,9 @@ import click
 from selfcal_cli.cli import options
 from selfcal_cli.cli.apply import apply
 from selfcal_cli.cli.compare import compare
+from selfcal_cli.cli.diff import diff
 from selfcal_cli.cli.example import example
+from selfcal_cli.cli.export import export
 from selfcal_cli.cli.fit import fit
 from selfcal_cli.cli.plan import plan
 from selfcal_cli.cli.report import report
@@ -62,7 +64,20 @@ class _Program(click.Group):
 
 @click.group(
     cls=_Program,
-    commands=[simulate, fit, validate, scan, plan, apply, report, compare, submit, example],
+    commands=[
+        simulate,
+        fit,
+        validate,
+        scan,
+        plan,
+        apply,
+        export,
+        diff,
+        report,
+        compare,
+        submit,
+        example,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=options.example(
         "selfcal scan quickstart -o quick.h5", "selfcal report quick.h5 -o report"

@@ -27,7 +27,7 @@ def _parse_shard(_: click.Context, __: click.Parameter, text: str | None) -> tup
     return int(match[1]), int(match[2])
 
 
-def _combine_options(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def combined(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -44,7 +44,7 @@ settings = click.option(
     help="Override a scenario key; repeatable.",
 )
 force = click.option("--force", is_flag=True, help="Replace an existing output.")
-printing = _combine_options(
+printing = combined(
     click.option("--quiet", "-q", is_flag=True, help="Print no progress or notes."),
     click.option(
         "--json", "as_json", is_flag=True, help="Print one JSON document in place of tables."
@@ -62,7 +62,7 @@ scratch = click.option(
     metavar="DIR",
     help="Where a large table is kept while it is fitted.  [default: the output's folder]",
 )
-running = _combine_options(
+running = combined(
     click.option("--output", "-o", type=FILE, help="The result file.  [default: NAME-COMMAND.h5]"),
     settings,
     click.option(

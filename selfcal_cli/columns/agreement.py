@@ -28,7 +28,7 @@ def _essential_roles(mapping: ColumnMapping, units_convert: bool) -> set[str]:
         roles.add("time")  # it cancels, so a table is as good without it
     if units_convert and "counts" in roles:
         roles = (roles - {"counts"}) | {"rate"}
-    return roles - {"flag", *SKY}
+    return roles - {"flag", "date", *SKY}
 
 
 def unit_warnings(later: ColumnMapping, first: ColumnMapping) -> Iterator[str]:

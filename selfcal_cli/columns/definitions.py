@@ -8,7 +8,8 @@ import numpy as np
 
 from selfcal_cli.columns import expressions, lookup, syntax
 from selfcal_cli.columns.expressions import Values
-from selfcal_cli.errors import InputError
+from selfcal_cli.columns.options import Remarks
+from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats import cells
 from selfcal_cli.formats.column import Column
 from selfcal_cli.formats.column_array import ArrayColumn
@@ -25,6 +26,23 @@ def with_definitions(
         defined = ArrayColumn(name, values, table.origin)
         table = replace(table, columns=table.columns | {name: defined})
     return table
+
+
+def possible_definitions(
+    table: RawTable, define: Mapping[str, str], remarks: Remarks
+) -> dict[str, str]:
+    """Keep the definitions that this table has the columns for."""
+    found: dict[str, str] = {}
+    for name, expression in define.items():
+        used = names_used(expression)
+        absent = [other for other in used if other not in found and not lookup.has(table, other)]
+        if absent:
+            remarks.warnings.append(
+                f"table.define.{name} is skipped: the table has no {listing(absent)}"
+            )
+        else:
+            found[name] = expression
+    return found
 
 
 def selected(table: RawTable, select: str | None, units: Mapping[str, str]) -> Bools:

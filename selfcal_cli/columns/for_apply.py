@@ -1,41 +1,26 @@
 """The mapping of a table that is to be calibrated: the fit's own, as far as the table allows."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 
-from selfcal_cli.columns import definitions, lookup
+from selfcal_cli.columns import lookup
 from selfcal_cli.columns.guess import guess_roles
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
+from selfcal_cli.columns.problems import mapping_error, unrecognised
 from selfcal_cli.columns.roles import (
     MEASUREMENTS,
     POISSON,
+    SKY,
     UNCERTAINTIES,
     Roles,
     describe,
     measurement,
 )
-from selfcal_cli.errors import InputError, listing
+from selfcal_cli.errors import InputError
 from selfcal_cli.formats.table import RawTable
 
 _POSITION_ROLES = ("x", "y", "detector", "exposure")
 _MEASUREMENT_ROLES = ("time", *MEASUREMENTS, *UNCERTAINTIES)
-
-
-def possible_definitions(
-    table: RawTable, define: Mapping[str, str], remarks: Remarks
-) -> dict[str, str]:
-    """Keep the definitions that this table has the columns for."""
-    found: dict[str, str] = {}
-    for name, expression in define.items():
-        used = definitions.names_used(expression)
-        absent = [other for other in used if other not in found and not lookup.has(table, other)]
-        if absent:
-            remarks.warnings.append(
-                f"table.define.{name} is skipped: the table has no {listing(absent)}"
-            )
-        else:
-            found[name] = expression
-    return found
 
 
 def mapping_for_apply(
@@ -45,9 +30,13 @@ def mapping_for_apply(
 
     A table whose measurement is unclear still gets the response, unless the user mapped one.
     """
-    given = _inherited_roles(table, fitted.roles, options.columns) | options.columns
+    given = inherited_roles(table, fitted.roles, options.columns) | options.columns
+    if not options.match_radius:
+        given |= dict.fromkeys(SKY)
 
     def found(wanted: tuple[str, ...]) -> Roles:
+        # Another table's date may count differently, and the sky only serves to find the sources.
+        wanted += tuple(role for role in ("date", "pixel_area", *SKY) if given.get(role))
         return guess_roles(table, given, wanted, per_detector=options.per_detector).roles()
 
     try:
@@ -60,11 +49,14 @@ def mapping_for_apply(
         remarks.warnings.append(
             f"only the response is added: {cause}; choose with --set table.columns"
         )
+    if "pixel_area" in fitted and "pixel_area" not in {*roles, *given} and measurement(roles):
+        comment = "the fit's measurements were multiplied by it; or null, if these are already"
+        raise mapping_error(table, [unrecognised("pixel_area", comment)])
     remarks.notes.append(f"columns: {describe(roles)}")
-    return ColumnMapping(roles, fitted.units, options.magnitudes)
+    return replace(fitted, roles=roles, magnitudes=options.magnitudes)
 
 
-def _inherited_roles(table: RawTable, fitted: Roles, given: Roles) -> Roles:
+def inherited_roles(table: RawTable, fitted: Roles, given: Roles) -> Roles:
     """Keep the fit's roles that this table has, and that the user's do not replace."""
     roles = {role: source for role, source in fitted.items() if _is_in(table, source)}
     replaced: tuple[str, ...] = ()

@@ -49,7 +49,8 @@ def mapping_for_fit(
     _check_poisson(table, mapping)
     mapping = replace(mapping, units=_declared_units(table, raw, mapping, options))
     if options.keep_unused:
-        unused = [name for name in table.columns if name not in mapping.roles.values()]
+        used = [column for role, column in mapping.roles.items() if role != "date"]
+        unused = [name for name in table.columns if name not in used]
         mapping = replace(mapping, unused={name: table.columns[name].holds for name in unused})
     remarks.warnings += guess.warnings
     remarks.warnings += header.conflicts(table, mapping.roles)
@@ -67,6 +68,11 @@ def mapping_for_fit(
     if first is None:
         return mapping
     check_same_roles(mapping, first)
+    if "date" in options.numbers and mapping.roles.get("date") != first.roles.get("date"):
+        raise InputError(
+            f"{table.title} and {first.origin.title}: have their dates under different names, "
+            "which may count differently; map table.columns.date"
+        )
     remarks.warnings += unit_warnings(mapping, first)
     return replace(mapping, units=first.units)
 
@@ -173,7 +179,7 @@ def _declared_units(
     found = {role: mapping.declared_unit(table, role) for role in ("x", "y")}
     found[RATE_UNIT] = measurements.rate_unit(table, mapping)
     for name, key in options.numbers.items():
-        if name not in mapping and mapping.can_find(table, name):
+        if (name not in mapping or name == "date") and mapping.can_find(table, name):
             found[name] = mapping.find(table, name, key).unit
     for expression in filter(None, [*options.define.values(), options.select]):
         for name in definitions.names_used(expression):

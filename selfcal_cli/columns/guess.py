@@ -8,6 +8,7 @@ from selfcal_cli.columns import header, lookup, patterns, times
 from selfcal_cli.columns.problems import Problem, mapping_error
 from selfcal_cli.columns.reshaping import Layout
 from selfcal_cli.columns.roles import (
+    DATE_NAMES,
     MEASUREMENTS,
     POISSON,
     RARER_NAMES,
@@ -47,6 +48,7 @@ def guess_roles(
     guess.take_same_element_of_error()
     guess.by_unit()
     guess.by_header(per_detector=per_detector)
+    guess.find_date()
     return guess
 
 
@@ -107,7 +109,8 @@ class Guess:
         if not possible:
             return
         role = next((role for role in possible if named_like(options[role], [role])), possible[0])
-        columns = options[role]
+        columns = [name for name in options[role] if name not in self.table.borrowed]
+        columns = columns or options[role]
         if len(columns) == 1:
             self.found[role] = columns[0]
         else:
@@ -179,6 +182,20 @@ class Guess:
         keyword = header.exposure_keyword(table) if self._is_open("exposure") else None
         if keyword and self._is_part_of_an_exposure():
             found["exposure"] = {"header": keyword}
+
+    def find_date(self) -> None:
+        """Take the most trusted column or keyword. The fit needs no date, so none is a problem."""
+        columns = self.table.columns
+        names = [column for name in DATE_NAMES for column in named_like(columns, [name])]
+        names += [name for name in named_like(columns, ["time"]) if times.like_dates(columns[name])]
+        dated = [name for name in names if columns[name].holds in ("numbers", "dates")]
+        own = lookup.column_name(self.table, "date")
+        if not self._is_open("date") or (own and own not in dated):  # a role would hide it
+            return
+        if dated:
+            self.found["date"] = own or dated[0]
+        elif keyword := header.date_keyword(self.table):
+            self.found["date"] = {"header": keyword}
 
     def _is_part_of_an_exposure(self) -> bool:
         """Whether the table is one of several in its file, or has the rows of one detector."""

@@ -22,6 +22,7 @@ _OBSERVATIONS = ("OBS_ID", "OBSID", "OBS-ID", "VISIT_ID", "RUN", "NIGHT", "DAY_O
 _FILTERS = ("FILTER", "BAND", "optical_element", "FILTNAME", "FILTNAM", "BANDPASS", "PASSBAND")
 # Paths that are about this very exposure, as dark.exptime is not.
 _OWN = re.compile(r"((roman|meta|header|keywords|exposure|instrument|observation)\.)*[^.]+")
+_TIME_OF_DAY = re.compile(r":|\.\d*[1-9]")
 _QUADRANT = re.compile(r"[1-6]-[1-6]\.[E-H]")  # of Euclid's VIS, whose CCDID lacks the letter
 
 
@@ -51,6 +52,27 @@ def detector_keyword(table: RawTable) -> str | None:
     return next(iter(found), None)
 
 
+def detector_names(table: RawTable) -> list[str]:
+    """List all that the header may call its detector, the most trusted first."""
+    found = _present(table, _DETECTORS)
+    if re.search(r"\d", extension := found.pop("EXTNAME", "")):
+        stem = re.sub(r"[._](SCI|RMS|ERR|DQ)$", "", extension)
+        return [stem, *found.values()] if _QUADRANT.match(stem) else [*found.values(), stem]
+    return list(found.values())
+
+
+def date_keyword(table: RawTable) -> str | None:
+    """Find the keyword that has the exposure's date, with its time of day if any has that."""
+    dated = [
+        name
+        for name in _present(table, (*_STARTS, "MJD", "JD"))
+        if lookup.keyword_column(table, name, name).rows(slice(1), table.origin).holds != "text"
+    ]
+    return min(
+        dated, key=lambda name: not _TIME_OF_DAY.search(keyword_text(table, name)), default=None
+    )
+
+
 def exposure_keyword(table: RawTable) -> str | None:
     """Find the keyword that names the exposure: its id, or else the moment when it started."""
     if ids := _present(table, EXPOSURE_IDS):
@@ -74,13 +96,16 @@ def start(table: RawTable) -> str:
 
 def _start_keyword(table: RawTable) -> str | None:
     for name, value in _present(table, _STARTS).items():
-        if re.search(r":|\.\d*[1-9]", value):  # a date without a time is a whole night
+        if _TIME_OF_DAY.search(value):  # a date without a time is a whole night
             return name
     return None
 
 
 def filter_name(table: RawTable) -> str | None:
-    return next(iter(_present(table, _FILTERS).values()), None)
+    """Return the filter that the header names. Of two wheels, the one that has a filter counts."""
+    wheels = _present(table, ("PUPIL", "FILTER1", "FILTER2")).values()
+    narrow = [name for name in wheels if re.match(r"F\d", name)]
+    return next(iter([*narrow, *_present(table, _FILTERS).values()]), None)
 
 
 def conflicts(table: RawTable, roles: Roles) -> Iterator[str]:

@@ -29,6 +29,7 @@ class ColumnMapping:
     # The unit to convert to, for roles without a fixed one and for other columns by name.
     units: dict[str, str] = field(default_factory=dict)
     magnitudes: str = "rate"  # or "counts": what magnitudes are of
+    typical_area: float = 1.0  # what the role `pixel_area` is relative to
 
     # A fit also records the following, and compares its later tables with its first.
     origin: Origin = field(default_factory=lambda: Origin(""))
@@ -65,6 +66,17 @@ class ColumnMapping:
         if role in REFERENCES:
             return np.where(np.abs(numbers) < MAGNITUDE_SENTINEL, numbers, np.nan)
         return numbers
+
+    def dates(self, table: RawTable) -> Floats:
+        """Read the role `date`: numbers as they are, and calendar dates as modified
+        Julian dates.
+        """
+        column = self.column(table, "date")
+        if isinstance(self.roles["date"], dict):  # the same in every row
+            column = column.rows(slice(1), table.origin)
+        is_calendar = column.holds == "dates"
+        values = column.dates(lenient=True) if is_calendar else column.numbers(lenient=True)
+        return np.broadcast_to(values, len(table)).copy()
 
     # Keys such as fit.by take any name: a role, a column, an element or a header keyword.
 

@@ -22,7 +22,10 @@ class Measured(NamedTuple):
 
 
 def as_given(table: RawTable, mapping: ColumnMapping) -> Measured:
-    """Read the measurement in the table's own terms: magnitudes stay magnitudes."""
+    """Read the measurement in the table's own terms: magnitudes stay magnitudes.
+
+    It is multiplied by any pixel area.
+    """
     kind = _kind(mapping)
     value = mapping.numbers(table, kind)
     variance = _variance(table, mapping, value)
@@ -34,7 +37,20 @@ def as_given(table: RawTable, mapping: ColumnMapping) -> Measured:
         is_sentinel = np.isin(value, SENTINELS)
         if variance is not None:
             is_sentinel &= ~(value**2 < BELIEVED_SIGMA**2 * variance)
-    return Measured(value, variance, is_sentinel & np.isfinite(value))
+    is_sentinel &= np.isfinite(value)
+    if "pixel_area" in mapping:
+        area = pixel_area(table, mapping)
+        if kind == "magnitude":
+            value = value - np.log(area) / MAGNITUDE_TO_LOG
+        else:
+            value, variance = value * area, None if variance is None else variance * area**2
+    return Measured(value, variance, is_sentinel)
+
+
+def pixel_area(table: RawTable, mapping: ColumnMapping) -> Floats:
+    """Read each row's pixel area over the typical one; NaN where it is not above 0."""
+    area = mapping.numbers(table, "pixel_area") / mapping.typical_area
+    return np.where(area > 0, area, np.nan)
 
 
 def as_counts(table: RawTable, mapping: ColumnMapping, time: Floats) -> Measured:

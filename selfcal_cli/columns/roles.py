@@ -36,7 +36,12 @@ USUAL = {
     # Not `flags`: such bit masks are mostly informative, and would cost much of the data.
     "flag": "flagged bad",
 }
-ROLES = (*USUAL, *REFERENCES)
+ROLES = (*USUAL, *REFERENCES, "date", "pixel_area")
+DATE_NAMES = (  # in order of trust. Such a column may have another role too.
+    *("date", "mjd", "mjdobs", "obsmjd", "mjdmid", "midpointmjdtai", "bjd", "bjdtdb", "hjd"),
+    *("hjdutc", "jd", "jdutc", "juliandate", "dateobs", "obsdate", "obstime", "datetime"),
+)
+FILTER_NAMES = ("filter", "band", "filtername", "bandname", "passband", "bandpass")
 USUAL_NAMES = {role: {role, *names.split()} for role, names in USUAL.items()}
 # These are taken only where no column has a usual name.
 RARER_NAMES = {

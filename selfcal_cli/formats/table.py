@@ -32,6 +32,8 @@ class RawTable:
     decimal_comma: bool = False
     has_unread_parts: bool = False  # whether the file has tables or images that are not read
     zoned: tuple[str, ...] = ()  # the columns whose dates have a time zone, and are read in UTC
+    borrowed: frozenset[str] = frozenset()  # the columns that came from maps and joined tables
+    joined_rows: tuple[Any, ...] = ()  # for each join, the other table's row for each of these
     original: Any = None  # what its own format needs to write these rows back unchanged
 
     @classmethod

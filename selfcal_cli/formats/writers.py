@@ -30,7 +30,7 @@ class Target:
     delimiter: str | None = None
 
 
-def target_named(path: Path, source: Path) -> Target:
+def target_named(path: Path, source: Path | None = None) -> Target:
     """Choose the format that the path's suffix names. Any other suffix must be the input's own."""
     suffix = format_suffix(path)
     if suffix in DELIMITER_BY_SUFFIX:
@@ -39,7 +39,7 @@ def target_named(path: Path, source: Path) -> Target:
         if _compression(path) and not FORMAT_BY_SUFFIX[suffix].compressible:
             raise InputError(f"{path}: this format is not read when compressed; end it in {suffix}")
         return Target(path, FORMAT_BY_SUFFIX[suffix])
-    if suffix and suffix == format_suffix(source) and format_of(source).is_writable:
+    if source and suffix and suffix == format_suffix(source) and format_of(source).is_writable:
         return Target(path, format_of(source))
     raise InputError(f"{path}: names no table format; end it in {listing(SUFFIXES)}")
 
@@ -55,15 +55,15 @@ def target_in_folder(path: Path, source: Path) -> Target:
 def write_table(
     target: Target,
     temporary: Path,
-    source: Path,
+    source: Path | None,
     pieces: Iterator[tuple[RawTable, Added]],
     *,
     read_again: Callable[[], Iterable[RawTable]],
     ids: list[str],
 ) -> list[str]:
-    """Write every row and column to `temporary`. Return a warning of what the format cannot hold.
+    """Write every row and column to `temporary`. Return what the format cannot hold.
 
-    `ids` are the columns that must never become floats.
+    `source` is None for a table that we made. `ids` are the columns that must never become floats.
     """
     first = next(pieces)
     compression = _compression(target.path)
@@ -71,8 +71,8 @@ def write_table(
         path=temporary.with_name(f"{temporary.name}.plain") if compression else temporary,
         final_path=target.path,
         delimiter=target.delimiter,
-        source=source,
-        same_format=format_of(source) == target.format,
+        source=source or target.path,
+        same_format=source is not None and format_of(source) == target.format,
         first=first[0],
         pieces=chain([first], pieces),
         read_again=read_again,
@@ -89,9 +89,7 @@ def write_table(
         output.note_loss("the other parts of the input")
     for name in () if output.same_format else output.first.zoned:
         output.note_loss(f"the time zone of '{name}' (its dates are written in UTC)")
-    if not output.losses:
-        return []
-    return [f"{target.path}: its format does not keep {listing(output.losses)}"]
+    return output.losses
 
 
 def write_csv(

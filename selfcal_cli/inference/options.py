@@ -14,6 +14,7 @@ from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.level import Level, Normalise
+from selfcal_cli.model.positions import MorePositionColumns
 from selfcal_cli.model.terms import Gains, ReferenceScale, Surface, Term, ZeroPoints
 
 
@@ -29,6 +30,7 @@ class FitOptions:
     references: ReferenceScale | None = None
     normalise: Normalise | None = None
     outline: Floats | None = None  # of the sources, where it is known
+    more_columns: MorePositionColumns | None = None  # for the response's mean
     solver: Literal["newton", "alternating"] = "newton"
     tolerance: float = 1e-3
     max_iterations: int | None = None
@@ -75,9 +77,8 @@ class FitOptions:
         if not (self.terms or self.by_mean):
             return None
         empty = self.empty if self.fits_gains else ()
-        return Level.of(
-            "mean" if self.by_mean else "origin", self.frame, self.terms, empty, self.outline
-        )
+        normalise: Normalise = "mean" if self.by_mean else "origin"
+        return Level.of(normalise, self.frame, self.terms, empty, self.outline, self.more_columns)
 
     @cached_property
     def normalisation(self) -> Normalisation:

@@ -1,7 +1,7 @@
 """A fit's outcome: the solver's parameters as a response, zero points and rates."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -395,10 +395,23 @@ class Fit:
         parts = self.problem.parts
         if not self.minimum:
             return parts.derive(_unknown_rates)
+        return self._rates_on_scale(self.errors, self.scale)
+
+    def rates_against_references(self) -> Partitioned[Rates]:
+        """Return each partition's `Rates`, whose relative errors are those of the magnitudes on the
+        references' scale, at their median colour. The fit must be solved, and have references.
+        """
+        gradient = np.zeros(self.problem.layout.size)
+        gradient[self.problem.layout.place(self.options.references).start] = 1
+        return self._rates_on_scale(replace(self.errors, scale_gradient=gradient), 1.0)
+
+    def _rates_on_scale(self, errors: ReportedErrors, scale: float) -> Partitioned[Rates]:
+        """Return each partition's `Rates` times a scale, whose gradient is among the `errors`."""
+        assert self.minimum
         predictions = (self.minimum.point.predictions, self.minimum.curvature.point.predictions)
-        arguments = (self.weights.parts, *predictions, self.problem.layout, self.errors, self.scale)
+        arguments = (self.weights.parts, *predictions, self.problem.layout, errors, scale)
         only_block = self.minimum.curvature.system.normal.only_block
-        return parts.derive(rates_with_errors, *arguments, only_block)
+        return self.problem.parts.derive(rates_with_errors, *arguments, only_block)
 
     @cached_property
     def rates(self) -> tuple[Floats, Floats]:

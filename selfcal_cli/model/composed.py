@@ -232,17 +232,3 @@ def exponent(terms: Iterable[tuple[Composed, Floats]], places: Places) -> Floats
             term, coefficients = term.pooled, term.pooling @ coefficients
         total += term.columns(places).times(coefficients)
     return total
-
-
-def table_positions(terms: Iterable[Composed], frame: Frame, places: Places) -> dict[str, Floats]:
-    """Return the columns "x" and "y" at the places, in the table's own coordinates.
-
-    The dict has only the coordinates that some term follows as a polynomial, since such a term is
-    part of the flat. It is empty if no term does.
-    """
-    times = [term.recipe.times for term in terms]
-    wanted = {follows.column for follows in times if follows and not follows.period} & {"x", "y"}
-    if not wanted:
-        return {}
-    x, y = frame.positions(places.x, places.y, places.detector)
-    return {name: values for name, values in (("x", x), ("y", y)) if name in wanted}

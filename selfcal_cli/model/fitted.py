@@ -70,13 +70,20 @@ class FittedResponse:
         taken at its pivot, or as the mean of its copies, if `columns` lacks what the term needs.
         """
         places, out = Places(x, y, detector, columns or {}), np.empty((2, len(x)))
-        response = self._given(places.columns, with_offsets=False)
+        response = self.given(places.columns, with_offsets=False)
         for rows, piece in _in_pieces(places):
             values, per_surface = response._values(piece)
             slopes = {fitted.term: values for fitted in response.terms}
             out[:, rows] = values, response._error(piece, values, per_surface, slopes)
         out[:, detector < 0] = np.nan
         return out[0], out[1]
+
+    def values(self, places: Places) -> Floats:
+        """Return the response alone, as `with_error` gives it but far faster, shape [places]."""
+        values = np.empty(len(places))
+        for rows, piece in _in_pieces(places):
+            values[rows] = self._values(piece)[0]
+        return np.where(places.detector < 0, np.nan, values)
 
     @property
     def is_linear(self) -> bool:
@@ -102,7 +109,7 @@ class FittedResponse:
             unknown_variance += variance * offset_unit(term, time) ** 2
         undone = model.inverse(counts)
         columns = {**places.columns, MODEL_COUNTS: undone.linear, MODEL_RATE: undone.linear / time}
-        response, error = self._given(columns, with_offsets=True), np.empty(len(counts))
+        response, error = self.given(columns, with_offsets=True), np.empty(len(counts))
         for rows, piece in _in_pieces(replace(places, columns=columns)):
             # The counts are given, so m falls by as much as a curve or an offset raises mu.
             linear, slope = undone.linear[rows], undone.slope[rows]
@@ -124,7 +131,7 @@ class FittedResponse:
         Such a place is in a cell, detector or copy of the term that had no rows in the fit.
         """
         lacks_rows = np.zeros(len(places), bool)
-        for fitted in self._given(places.columns, with_offsets=True).terms:
+        for fitted in self.given(places.columns, with_offsets=True).terms:
             term = fitted.term
             if term.groups or term.indexed:
                 copy = term.group_of(places)
@@ -134,7 +141,7 @@ class FittedResponse:
                 lacks_rows |= False if copy is None else copy < 0
         return lacks_rows
 
-    def _given(self, columns: Mapping[str, Array], *, with_offsets: bool) -> "FittedResponse":
+    def given(self, columns: Mapping[str, Array], *, with_offsets: bool) -> "FittedResponse":
         """Return this response, and its covariance, reduced to what `columns` can evaluate.
 
         A term is dropped if the column that it follows is missing, since it vanishes at its pivot.

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from selfcal_cli.errors import InputError, suggestion
 from selfcal_cli.model.arrays import Array, Floats, Ints
-from selfcal_cli.model.composed import table_positions
 from selfcal_cli.model.fitted import FittedResponse
 from selfcal_cli.model.frame import Frame
+from selfcal_cli.model.positions import MorePositionColumns, PositionColumns
 from selfcal_cli.model.terms import Places
 
 
@@ -24,6 +25,13 @@ class Flat:
     response: FittedResponse
     frame: Frame
     hull: Floats | None = None
+    more_columns: MorePositionColumns | None = None
+
+    @cached_property
+    def position_columns(self) -> PositionColumns:
+        """The columns that the flat takes at each position, unless they are given."""
+        terms = [fitted.term for fitted in self.response.terms]
+        return PositionColumns(terms, self.frame, self.more_columns)
 
     @property
     def needs(self) -> dict[str, float | None]:
@@ -79,7 +87,7 @@ class Flat:
         Both have shape [points], and are NaN off the detectors.
         """
         with np.errstate(invalid="ignore", over="ignore"):
-            places = self._with_columns(*self.frame.place(x, y, detector), columns or {})
+            places = self.with_columns(*self.frame.place(x, y, detector), columns or {})
             return self.response.with_error(places.x, places.y, places.detector, places.columns)
 
     def pixels(self, size: int) -> tuple[Floats, Floats, Ints]:
@@ -103,19 +111,20 @@ class Flat:
     def places(self, size: int, at: Mapping[str, Any] | None = None) -> Places:
         """Return the pixel centres of a size x size image as `Places`, with the columns `at`."""
         x, y, detector = self.pixels(size)
-        return self._with_columns(
+        return self.with_columns(
             x.ravel(), y.ravel(), detector.ravel(), self.columns(at or {}, x.shape)
         )
 
-    def _with_columns(
+    def with_columns(
         self, x: Floats, y: Floats, detector: Ints, given: Mapping[str, Array]
     ) -> Places:
         """Return `Places` at these field coordinates, with the `given` columns.
 
-        The table's own x and y are added as columns if a term follows them and they are not given.
+        The columns that are functions of position are added, if they are not given.
         """
-        places, terms = Places(x, y, detector), [fitted.term for fitted in self.response.terms]
-        places.columns = {**table_positions(terms, self.frame, places), **given}
+        places = Places(x, y, detector, given)
+        if not set(self.position_columns.names) <= set(given):
+            places.columns = {**self.position_columns.at(places), **given}
         return places
 
     def extrapolated(self, x: Floats, y: Floats) -> Array:

@@ -110,6 +110,14 @@ class Frame:
             points = (points - centres[detector]) / halves[detector]
         return np.asarray(self.extent.mean(axis=1) + points * np.diff(self.extent)[:, 0] / 2).T
 
+    def positions_on(self, u: Floats, v: Floats, detector: int) -> list[Floats]:
+        """Return the table's x and y for field coordinates on one detector, in the shapes given."""
+        edges = self.plane.placements[detector] if self.per_detector else [[-1.0, 1.0]] * 2
+        return [
+            low + (high - low) * (values - first) / (last - first)
+            for values, (first, last), (low, high) in zip((u, v), edges, self.extent, strict=True)
+        ]
+
     @property
     def _placements(self) -> tuple[Floats, Floats]:
         """Return each detector's centre and half sides in field coordinates, each [detectors, 2].

@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 
 from selfcal_cli.model.arrays import Floats
-from selfcal_cli.model.composed import Composed, table_positions
+from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.flat import outside
 from selfcal_cli.model.frame import Frame
+from selfcal_cli.model.positions import MorePositionColumns, PositionColumns
 from selfcal_cli.model.terms import Places
 
 Normalise = Literal["origin", "mean"]
@@ -20,7 +21,7 @@ MUCH_UNSEEN = 0.1  # of the detectors' area
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The places and weights over which the response, at the terms' pivots, has a mean of 1."""
+    """The places and weights over which the response, as the flat shows it, has a mean of 1."""
 
     places: Places
     weights: Floats
@@ -34,6 +35,7 @@ class Level:
         terms: Sequence[Composed] = (),
         empty: Sequence[int] = (),
         outline: Floats | None = None,
+        more_columns: MorePositionColumns | None = None,
     ) -> "Level":
         """Return the places, and weights that sum to 1, over which the response is to average 1.
 
@@ -44,7 +46,7 @@ class Level:
         """
         if normalise == "origin":
             places = Places(np.zeros(1), np.zeros(1), np.array([frame.reference]))
-            places.columns = table_positions(terms, frame, places)
+            places.columns = PositionColumns(terms, frame, more_columns).at(places)
             return cls(places, np.ones(1))
         boxes = frame.plane.boxes
         sides = np.diff(boxes)[..., 0]
@@ -60,7 +62,7 @@ class Level:
         partial = 0 < weights[in_outline].sum() < (1 - MUCH_UNSEEN) * weights[counted].sum()
         counted = in_outline if partial else counted
         places = Places(x[counted], y[counted], detector[counted])
-        places.columns = table_positions(terms, frame, places)
+        places.columns = PositionColumns(terms, frame, more_columns).at(places)
         return cls(places, weights[counted] / weights[counted].sum(), bool(partial))
 
 

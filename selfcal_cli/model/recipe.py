@@ -88,11 +88,20 @@ class Times:
         """Return each function's coefficients in u, u^2, ..., shape [functions, powers]."""
         return legendre_from_powers(self.degree)[1:, 1:]
 
+    def scaled(self, values: Floats) -> Floats:
+        """Return u for these values of the column."""
+        return self._offsets(values) / (self.scale or 1.0)
+
+    def value_at(self, u: float) -> float:
+        """Return the value of the column at which the polynomials' argument is u."""
+        offset = u * (self.scale or 1.0)
+        return float((self.pivot or 1.0) * 10**offset if self.log else (self.pivot or 0.0) + offset)
+
     def argument(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the polynomials' argument u and du / d ln(value), each shape [values]."""
         scale = self.scale or 1.0
         slope = np.full(len(values), 1 / math.log(10)) if self.log else values
-        return self._offsets(values) / scale, slope / scale
+        return self.scaled(values), slope / scale
 
     def _offsets(self, values: Floats) -> Floats:
         """Return each value less the pivot, or with `log`, log10(value / pivot), not yet scaled."""

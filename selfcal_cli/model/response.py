@@ -9,6 +9,7 @@ import numpy as np
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.basis import Basis, BasisName
 from selfcal_cli.model.composed import Composed, exponent
+from selfcal_cli.model.focal_plane import FocalPlane
 from selfcal_cli.model.terms import Places
 
 
@@ -53,13 +54,32 @@ class Image:
 
 
 @dataclass(frozen=True, eq=False)
+class DetectorImages:
+    """A surface given as an `Image` for each detector of a focal plane, which it covers."""
+
+    plane: FocalPlane
+    images: tuple[Image, ...]
+
+    def __call__(self, x: Floats, y: Floats) -> Floats:
+        """Return the surface at field coordinates, shape [points]. It is 1 in the gaps."""
+        detector, values = self.plane.locate(x, y), np.ones(len(x))
+        for index, (image, box) in enumerate(zip(self.images, self.plane.boxes, strict=True)):
+            on = detector == index
+            values[on] = image(*(2 * (np.array([x[on], y[on]]) - box[:, :1]) / np.diff(box) - 1))
+        return values
+
+
+Part = Expansion | Image | DetectorImages
+
+
+@dataclass(frozen=True, eq=False)
 class TrueResponse:
     """A surface, gains, and terms with their coefficients.
 
     Each part of the surface is 1 at the origin, and their departures add.
     """
 
-    parts: tuple[Expansion | Image, ...]
+    parts: tuple[Part, ...]
     gains: Floats
     terms: tuple[tuple[Composed, Floats], ...] = ()
 
@@ -89,7 +109,7 @@ class TrueResponse:
         """
         free = np.zeros(basis.size - 1)
         for part in self.parts:
-            if isinstance(part, Image) or part.basis.name != basis.name:
+            if not isinstance(part, Expansion) or part.basis.name != basis.name:
                 return None
             if part.basis.degree > basis.degree:
                 return None

@@ -19,6 +19,8 @@ from selfcal_cli.report.maps import Field
 from selfcal_cli.report.sampling import RowSample
 from selfcal_cli.report.survey_figures import response_plot
 from selfcal_cli.report.term_figures import term_plots
+from selfcal_cli.report.variability_figures import Variability, light_curves_plot
+from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.model_keys import Fit
 from selfcal_cli.scenario.reading import scenario_of
 from selfcal_cli.solution.contents import GroupSolution, Solution
@@ -35,7 +37,7 @@ def table_plots(solution: Solution, remarks: list[str]) -> Iterator[Plot]:
     if sample.remark:
         remarks.append(f"residuals are drawn for {sample.remark}")
     if section.by and solution.frame.has_positions:
-        yield from _across_groups(groups, section.by, field)
+        yield from _across_groups(groups, "/".join(fitting.names(section.by)), field)
     for group in groups[:MAX_FITS]:
         yield from _FitFigures(solution, section, group, field, sample).plots()
 
@@ -108,6 +110,7 @@ class _FitFigures:
         if self.has_positions:
             yield self._residual_maps()
         yield self._residuals()
+        yield from self._variability()
         if (bins := self.group.reserve) is not None and len(bins):
             yield reserve_plot(bins, self.name("reserve"), self.about)
         if factors := _gains_and_zero_points(self.flat, self.group.zero_points):
@@ -116,6 +119,14 @@ class _FitFigures:
         if correlation := _correlation_figure(self.flat):
             caption = f"Correlations of the surface's coefficients and the gains: {self.about}."
             yield Plot(self.name("correlation"), caption, correlation)
+
+    def _variability(self) -> Iterator[Plot]:
+        found = Variability.of(self.group)
+        if found and len(found.sample) > 1:
+            yield found.scatter_plot(self.name("variability"), self.about)
+        if found and len(found.foremost):
+            name = self.name("light-curves")
+            yield light_curves_plot(self.solution, self.group, found.foremost, name, self.about)
 
     def _response(self) -> Iterator[Plot]:
         flat, field, about, terms = self.flat, self.field, self.about, self.flat.response.terms
@@ -204,7 +215,7 @@ def _gains_and_zero_points(flat: Flat, zero_points: Array | None) -> Figure | No
         sets.append(("detector", "gain", names, response.gains, response.gain_errors))
     if zero_points is not None and len(zero_points):
         names, values, errors = (zero_points[key] for key in ("group", "zero_point", "error"))
-        sets.append(("group", "zero point [factor]", names, values, errors))
+        sets.append(("zero-point group", "zero point [factor]", names, values, errors))
     if not sets:
         return None
     figure, axes = panels(len(sets), 1, (8.0, 3.0))

@@ -254,6 +254,9 @@ def _plan_view(rows: Sequence[Row], axes: list[Column]) -> View:
     ]
     if "elapsed_hours" in rows[0]:
         columns.append(_number_column(rows, "elapsed_hours", "hours", 2, "elapsed"))
+    if "patterns" in rows[0]:
+        columns.append(_plain_column(rows, "patterns", "whole", "dither patterns"))
+        columns.append(_number_column(rows, "patterns_hours", "hours", 2, "dither patterns"))
     columns += [
         _percent_column(rows, "share", "%", "share", 1),
         _percent_column(rows, "share_low", "from", "95% interval", 1),
@@ -261,6 +264,23 @@ def _plan_view(rows: Sequence[Row], axes: list[Column]) -> View:
         _plain_column(rows, "realizations"),
     ]
     return View("Plan", axes, columns)
+
+
+def difference_views(pairs: Sequence[Row], detectors: Sequence[Row]) -> Iterator[View]:
+    """The change between two fits, and each detector's part in it."""
+    keys = [_plain_column(pairs, "first"), _plain_column(pairs, "second")]
+    columns = [
+        _percent_column(pairs, name, name, "change %", 3) for name in ("rms", "noise", "largest")
+    ]
+    columns += [_number_column(pairs, "chi2", "chi2", 1), _plain_column(pairs, "ndof", "Ndof")]
+    yield View("Change", keys, [*columns, Column("p", [f"{row['p_value']:.2g}" for row in pairs])])
+    if detectors:
+        keys = [_plain_column(detectors, "second")] if len(pairs) > 1 else []
+        columns = [
+            _percent_column(detectors, n, n, "change %", 3) for n in ("mean", "error", "rms")
+        ]
+        columns.append(_percent_column(detectors, "share", "%", "share", 0))
+        yield View("Detectors", [*keys, _plain_column(detectors, "detector")], columns)
 
 
 def changes_view(rows: Sequence[Row]) -> View:

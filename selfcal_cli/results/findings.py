@@ -9,7 +9,7 @@ import numpy as np
 from selfcal_cli.model.arrays import Row
 from selfcal_cli.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Kind = Literal["problem", "warning", "note"]
 KINDS_OF_MESSAGE: tuple[Kind, ...] = ("problem", "warning", "note")

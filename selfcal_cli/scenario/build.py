@@ -107,6 +107,14 @@ def _referenced(scenario: schema.Scenario) -> FocalPlane:
     return plane.with_reference(name)
 
 
+def _own_frame(scenario: schema.Scenario, plane: FocalPlane) -> Frame:
+    """The mission's ids and pixels if the plane is a preset's, and otherwise the plane's names."""
+    section = scenario.focal_plane
+    return (
+        INSTRUMENTS[section.preset](section.revision).frame() if section.preset else Frame.of(plane)
+    )
+
+
 def design(scenario: schema.Scenario) -> Design:
     """The survey to simulate. One that is past the limits is refused."""
     plane = _referenced(scenario)
@@ -119,7 +127,7 @@ def design(scenario: schema.Scenario) -> Design:
         pattern=pattern,
         exposures=scenario.exposures.count or once * clock.visits,
         plane=plane,
-        truth=true_response(scenario.truth, plane, scenario.seed),
+        truth=true_response(scenario.truth, plane, _own_frame(scenario, plane), scenario.seed),
         noise=Noise(
             noise.constant,
             noise.per_second,

@@ -5,7 +5,6 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,14 @@ import numpy as np
 from selfcal_cli import limits
 from selfcal_cli.analysis.metrics import Requirement, uf_name
 from selfcal_cli.errors import InputError, suggestion
-from selfcal_cli.files import digest
+from selfcal_cli.files import digest, matching_files
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.model.jackknife_groups import EXPOSURE, SOURCE
 from selfcal_cli.model.level import Normalise
+from selfcal_cli.model.response import DetectorImages
 from selfcal_cli.scenario import axes, build, fitting
 from selfcal_cli.scenario.document import Document, differences, flattened, with_files
 from selfcal_cli.scenario.loader import Source
@@ -132,7 +132,7 @@ def describe(labels: dict[str, Any]) -> str:
 
 def identity(source: Source, found: list[Cell] | None = None) -> Document:
     """All that decides a result. Files count by their content, and `cluster` not at all."""
-    content = cache(lambda file: digest([Path(file)]))
+    content = cache(lambda file: digest(matching_files(file).values()))
 
     def essence(scenario: Scenario) -> Document:
         document = scenario.model_dump(exclude={"cluster"})
@@ -200,7 +200,7 @@ def check_fits(cell: Cell, method: str) -> None:
     """Refuse what cannot be done to this cell's surveys, for a command that fits them."""
     section, noise, spectra = cell.scenario.fit, cell.design.noise, cell.design.spectra
     wanted = "wavelength" if spectra else None
-    if {section.by, section.rates_per} - {None} != {wanted} - {None}:
+    if {*fitting.names(section.by), section.rates_per} - {None} != {wanted} - {None}:
         key = "fit.by" if section.by else "fit.rates_per"
         raise InputError(
             "simulated spectra need fit.rates_per: wavelength, or fit.by: wavelength"
@@ -241,7 +241,10 @@ def _cell(labels: dict[str, Any], source: Source, design: Design) -> Cell:
         requirement = Requirement(metric, wanted.at_most, wanted.confidence)
     section = scenario.fit
     own = [terms.settled(r, design, f"fit.terms.{r.name}") for r in fitting.recipes(section.terms)]
-    normalise = section.normalise or ("mean" if design.truth.terms or section.refine else None)
+    has_structure = design.truth.terms or any(
+        isinstance(p, DetectorImages) for p in design.truth.parts
+    )
+    normalise = section.normalise or ("mean" if has_structure or section.refine else None)
     frame = Frame.of(design.plane)
     options = fitting.fit_options(
         section,

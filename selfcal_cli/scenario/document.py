@@ -1,10 +1,12 @@
 """A scenario as the user wrote it: nested mappings, addressed by dotted keys."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from selfcal_cli import limits
 from selfcal_cli.errors import InputError, brief
+from selfcal_cli.files import matching_files
 
 Document = dict[str, Any]
 
@@ -57,13 +59,17 @@ def files_of(document: Document) -> list[str]:
     """Every path that the document names."""
     found: dict[str, str] = {}
     with_files(document, lambda file: found.setdefault(file, file))
-    return list(found)
+    return [str(path) for file in found for path in matching_files(file).values()]
 
 
 def with_files(node: Any, change: Callable[[str], str], key: str = "") -> Any:
-    """A copy in which `change` has replaced every path: the text under any key `file`."""
+    """A copy in which `change` has replaced every path: the text under any key `file`, or
+    a map's.
+    """
     if isinstance(node, dict):
-        return {name: with_files(value, change, str(name)) for name, value in node.items()}
+        return {name: with_files(value, change, f"{key}.{name}") for name, value in node.items()}
     if isinstance(node, list):
         return [with_files(value, change, key) for value in node]
+    if isinstance(node, str) and re.search(r"(^|\.)table\.maps\.[^.]+$", key):
+        return {"file": change(node)}
     return change(node) if isinstance(node, str) and key.rpartition(".")[2] == "file" else node

@@ -44,7 +44,8 @@ class Surface(Section):
     degree: Degree | None = None
     """Draw the coefficients up to this degree within +-1%, once for each `seed`."""
     file: Name | None = None
-    """The result file of an earlier fit to a table, or a FITS image that spans the field."""
+    """The result file of an earlier fit to a table (`FILE:LABEL` for one of its groups), or a flat:
+    an image that spans the field, or one for each detector."""
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -266,8 +267,8 @@ class Fit(Section):
     ] = "formal"
     """`formal` takes the rows as independent. `jackknife`, or a mapping of the next two keys, also
     allows for [noise that they share](errors.md)."""
-    by: Name | None = None
-    """A column: one fit for each of its values. Simulated spectra have `wavelength`."""
+    by: Names | None = None
+    """A column, or a list of them: one fit for each value. Simulated spectra have `wavelength`."""
     terms: Annotated[
         dict[TermName, FitTerm], Field(max_length=limits.TERMS), BeforeValidator(_without_nulls)
     ] = {}

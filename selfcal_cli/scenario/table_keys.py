@@ -1,12 +1,14 @@
 """The keys that say how to read a user's table."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     SerializerFunctionWrapHandler,
     model_serializer,
+    model_validator,
 )
 
 from selfcal_cli.columns.syntax import parse
@@ -16,6 +18,7 @@ from selfcal_cli.scenario.fields import (
     Section,
     either,
 )
+from selfcal_cli.scenario.model_keys import Names
 
 
 class Constant(Section):
@@ -76,6 +79,12 @@ class Columns(Section):
     reference_colour: Column = None
     """The source's colour in that catalogue, in magnitudes. Never guessed."""
 
+    date: Column = None
+    """When the row was observed: a number such as an MJD, or a calendar date, which becomes one."""
+    pixel_area: Column = None
+    """The area of the pixels where the row falls, in any unit. The measurement is multiplied by it,
+    over its typical value. Never guessed."""
+
     @model_serializer(mode="wrap")
     def _as_given(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """A column that is left out is guessed and a null one is not: dumps keep them apart."""
@@ -89,6 +98,46 @@ class Extent(Section):
     """Likewise for y."""
 
 
+class Map(Section):
+    file: Name
+    """A FITS or ASDF file. `{detector}` in it stands for each detector's name. A map may be this
+    path alone."""
+    extension: Name | None = None
+    """Which of its images: a name, `NAME,VERSION` or a number. It may have `{detector}` too."""
+
+
+def _file_alone(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
+
+
+class Join(Section):
+    file: Name
+    """Another table, in any format."""
+    match_radius: Annotated[float, Field(gt=0, le=3600)] | None = None
+    """Match by `ra` and `dec`, within this many arcsec."""
+    key: Names | None = None
+    """Or match by this role or column, or a list of them."""
+    their_key: Names | None = None
+    """What the other table calls the key, or its ra and dec, if those have no usual names."""
+    columns: Annotated[
+        list[Name] | dict[Name, Name] | None,
+        either("a list of its columns, or a mapping from new names to them"),
+    ] = None
+    """The columns to bring, or a mapping from new names to them. By default all."""
+    path: Name | None = None
+    """Which table, if its file holds several."""
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        self.at_most_one("match_radius", "key")
+        if not (self.match_radius or self.key):
+            raise ValueError("needs match_radius or key")
+        ours, theirs = (len(v) if isinstance(v, list) else 1 for v in (self.key, self.their_key))
+        if self.their_key and theirs != (ours if self.key else 2):
+            raise ValueError("their_key needs a column for each of the key's, or for ra and dec")
+        return self
+
+
 class Table(Section):
     columns: Columns = Columns.model_construct()
     """Each key below takes a column's name, `NAME[2]` for an element of a vector (from 0),
@@ -96,6 +145,10 @@ class Table(Section):
     guessed from the usual names. A `*` in a name stands for each of a row's observations."""
     define: dict[Name, Expression] = {}
     """New columns, each an expression of the table's and of those before it."""
+    maps: dict[Name, Annotated[Map, BeforeValidator(_file_alone)]] = {}
+    """New columns, each [an image's value](deliverables.md#maps) where the row falls."""
+    join: list[Join] = []
+    """[Other tables](deliverables.md#joins) to take columns from: mappings of the next keys."""
     select: Expression | None = None
     """A condition on the columns. Rows that do not meet it are left out of the fit."""
     magnitudes: Literal["rate", "counts"] = "rate"

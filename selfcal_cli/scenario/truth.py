@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from selfcal_cli.errors import InputError, listing
+from selfcal_cli.files import split_group
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.focal_plane import FocalPlane
-from selfcal_cli.model.response import MOCK_RESPONSE, Expansion, Image, TrueResponse
+from selfcal_cli.model.frame import Frame
+from selfcal_cli.model.response import MOCK_RESPONSE, Expansion, Part, TrueResponse
 from selfcal_cli.scenario import model_keys
 from selfcal_cli.survey.observing import Stream, generator
 
@@ -16,7 +18,12 @@ DRAWN_COEFFICIENTS = 0.01
 MAX_SURFACE = 100.0
 
 
-def true_response(section: model_keys.Truth, plane: FocalPlane, seed: int) -> TrueResponse:
+def true_response(
+    section: model_keys.Truth, plane: FocalPlane, frame: Frame, seed: int
+) -> TrueResponse:
+    """`frame` has the names and the pixels by which a flat's file may know the plane's
+    detectors.
+    """
     gains: Floats = np.ones(len(plane))
     if section.gains is not None:
         if len(section.gains) != len(plane):
@@ -31,11 +38,11 @@ def true_response(section: model_keys.Truth, plane: FocalPlane, seed: int) -> Tr
     if isinstance(section.response, str):
         return TrueResponse(() if section.response == "flat" else MOCK_RESPONSE, gains)
 
-    parts: list[Expansion | Image] = []
+    parts: list[Part] = []
     surfaces = section.response if isinstance(section.response, list) else [section.response]
     for index, surface in enumerate(surfaces):
         if surface.file:
-            part, fitted = _from_file(Path(surface.file), plane)
+            part, fitted = _from_file(Path(surface.file), plane, frame)
             parts.append(part)
             if fitted is not None and section.gains is None and section.gain_scatter is None:
                 gains = _matching(fitted, plane, surface.file)
@@ -50,29 +57,29 @@ def true_response(section: model_keys.Truth, plane: FocalPlane, seed: int) -> Tr
     return truth
 
 
-def _from_file(path: Path, plane: FocalPlane) -> tuple[Expansion | Image, dict[str, float] | None]:
+def _from_file(path: Path, plane: FocalPlane, frame: Frame) -> tuple[Part, dict[str, float] | None]:
     """A surface, and the gains by name if the file is a fit that has them."""
     from selfcal_cli.results import store
+    from selfcal_cli.scenario import true_flats
     from selfcal_cli.solution.file import read_solution
 
+    path, label = split_group(path)
     if not store.is_hdf5(path):
-        from selfcal_cli.results.images import read_flat
-
-        return read_flat(path, plane), None
-    solution = read_solution(path)
+        return true_flats.of_file(path, plane, frame), None
+    solution = read_solution(path).only(label)
     if len(solution.groups) != 1:
-        raise InputError(f"{path}: a true response needs a file with exactly one fit")
+        which = f"; name a group, as in {path}:{solution.groups[0].label}" * solution.is_grouped
+        raise InputError(f"{path}: a true response needs a file with exactly one fit{which}")
     flat = solution.solved_groups()[0].flat
-    if flat.response.terms:
-        raise InputError(
-            f"{path}: this fit has terms, which a surface cannot hold; export it with "
-            "`apply --flat` and name that image, or describe them under truth.terms"
-        )
     response = flat.response
     values = np.nan_to_num(response.gains, nan=1.0)  # a detector without rows has no gain
     gains = dict(zip(flat.frame.names, values.tolist(), strict=True))
     basis = response.basis  # the fit may have a mean of 1, and a truth is 1 at the origin
-    surface = Expansion(basis, response.coefficients / (basis.at_origin @ response.coefficients))
+    surface: Part = Expansion(
+        basis, response.coefficients / (basis.at_origin @ response.coefficients)
+    )
+    if response.terms:
+        surface = true_flats.of_fit(flat, plane, path)
     if not flat.frame.placed and np.ptp(values) and set(gains) != set(plane.names):
         raise InputError(
             f"{path}: its detectors ({listing(gains)}) have no places, and other names than the "

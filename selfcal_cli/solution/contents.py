@@ -6,7 +6,7 @@ behind a function, and is loaded when that is called.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,10 @@ from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.results.findings import Findings, Header
 
+JOINED, MASK = (
+    "joined.",
+    ".mask",
+)  # around the name of a joined column of the rates, and of its mask
 Pieces = Callable[[], Iterator[Array]]  # gives a long table in pieces of bounded size, at least one
 
 
@@ -32,6 +36,26 @@ class CheckResult:
     size: float
     remedy: list[str]
     advice: str
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a fit learned of its tables as a whole. Releases up to 3.0.0 recorded none of it."""
+
+    filters: list[str] = field(default_factory=list)
+    typical_area: float = 1.0  # the measurements were multiplied by the pixel area over this
+    map_digests: dict[str, dict[str, str]] = field(default_factory=dict)
+    joined: list[list[str]] = field(default_factory=list)  # the columns that each join brought
+    like_position: list[str] = field(default_factory=list)  # terms' columns that the flat lacks
+
+    def flat_warnings(self) -> list[str]:
+        """Return a warning for each column that follows the position, and that the flat lacks."""
+        return [
+            f"the column '{name}' follows the position closely, but the flat takes it at its pivot "
+            "or mean, and so lacks what its terms do across the field; make it with table.maps, or "
+            "with table.define from x and y. Calibrated tables are not affected"
+            for name in self.like_position
+        ]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,6 +105,7 @@ class Solution:
     groups: list[GroupSolution]
     frame: Frame
     columns: dict[str, Any]  # the column mapping; empty for simulated surveys
+    inputs: Inputs
     exposure_digests: Array | None  # to know the exposures again that no column names
     ranges: dict[str, list[float]]  # the lowest and highest value of each column that terms follow
     unmeasured: list[str]  # what the rows could not tell of the curves and offsets
@@ -104,6 +129,10 @@ class Solution:
             hint = suggestion(label, known) if self.is_grouped else "it was fitted without fit.by"
             raise InputError(f"{self.name}: has no group '{label}'; {hint}")
         return self.groups[int(index)]
+
+    def only(self, label: str | None) -> "Solution":
+        """Return the solution with just the group of this label; for None, with all its groups."""
+        return self if label is None else replace(self, groups=[self.group(label)])
 
     def solved_groups(self) -> list[GroupSolution]:
         """Return the groups that have a response, or raise InputError if there is none to use."""

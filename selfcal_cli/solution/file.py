@@ -1,7 +1,7 @@
 """Writing a solution, and reading that of any release. No other module knows its HDF5 paths."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
@@ -9,6 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from selfcal_cli.columns.maps import Maps
+from selfcal_cli.columns.options import MapFile
+from selfcal_cli.columns.position_columns import TablePositionColumns
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.priors import FIRST_SIZE
 from selfcal_cli.model.arrays import Array, Floats, from_rows, to_rows
@@ -21,7 +24,13 @@ from selfcal_cli.model.observations import residual_variance
 from selfcal_cli.results.findings import Message
 from selfcal_cli.results.rows import detector_table, response_tables
 from selfcal_cli.results.store import Result, Writer
-from selfcal_cli.solution.contents import CheckResult, GroupSolution, Solution, no_single_fit
+from selfcal_cli.solution.contents import (
+    CheckResult,
+    GroupSolution,
+    Inputs,
+    Solution,
+    no_single_fit,
+)
 
 # These have the same name as fields of a GroupSolution and as paths. A table has some rows for each
 # group, whose number is in the column `realization`. An array has the groups along its first axis.
@@ -33,6 +42,7 @@ def write_solution(writer: Writer, solution: Solution) -> None:
     """Write all of a solution but its header, with which the writer was opened."""
     groups = solution.groups
     writer.describe(columns=solution.columns, frame=solution.frame.to_plain())
+    writer.describe(inputs=asdict(solution.inputs))
     writer.put("detectors", detector_table(solution.frame))
     if solution.exposure_digests is not None:
         writer.put("frames", solution.exposure_digests)
@@ -78,27 +88,37 @@ def _full_covariance_path(index: int, label: str | None) -> str:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Result | Solution]:
+def opened(
+    path: Path, moved_maps: Mapping[str, MapFile] | None = None
+) -> Iterator[Result | Solution]:
     """Open any result file. A fit of tables is given as its Solution."""
     with Result(path) as result:
-        yield _Reader(result).solution(result) if result.has("columns") else result
+        yield _Reader(result, moved_maps).solution(result) if result.has("columns") else result
 
 
-def read_solution(path: Path) -> Solution:
-    """Read what `selfcal fit` wrote, of tables or of simulated surveys."""
+def read_solution(path: Path, moved_maps: Mapping[str, MapFile] | None = None) -> Solution:
+    """Read what `selfcal fit` wrote, of tables or of simulated surveys.
+
+    `moved_maps` says where any of its maps are now.
+    """
     with Result(path) as result:
         if result.kind != "fit" or "covariance" not in result:
             raise no_single_fit(path)
-        return _Reader(result).solution(result)
+        return _Reader(result, moved_maps).solution(result)
 
 
 class _Reader:
     """Reads the small parts of a solution at once, and opens the file again for the large ones."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, moved_maps: Mapping[str, MapFile] | None = None) -> None:
         self._name, self._path = str(result.path), result.path.absolute()
         self._stamp = self._stamp_now()
         self._header, self._frame = result.header, Frame.from_plain(result.value("frame"))
+        self._columns = result.value("columns", missing={})
+        self._inputs = Inputs(**result.value("inputs", missing={}))
+        stored = self._header.scenario["table"].get("maps", {})
+        files = {name: MapFile(**keys) for name, keys in stored.items()} | dict(moved_maps or {})
+        self._maps = Maps(files, self._frame, self._inputs.map_digests)
 
     def _stamp_now(self) -> tuple[int, int] | None:
         status = self._path.stat() if self._path.exists() else None
@@ -121,7 +141,8 @@ class _Reader:
             findings=replace(findings, messages=messages),
             groups=groups,
             frame=self._frame,
-            columns=result.value("columns", missing={}),
+            columns=self._columns,
+            inputs=self._inputs,
             exposure_digests=result.read("frames") if "frames" in result else None,
             ranges=result.value("ranges", missing={}),
             unmeasured=result.value("unmeasured", missing=[]),
@@ -180,7 +201,11 @@ class _Reader:
                 joint = np.block([[joint, rows[:, : len(joint)].T], [rows]])
             hull = result.read("coverage", index) if "coverage" in result else None
         basis = Basis(self._header.scenario["fit"]["basis"], self._header.scenario["fit"]["degree"])
-        return Flat(FittedResponse(basis, coefficients, gains, joint, terms), self._frame, hull)
+        define = self._header.scenario["table"].get("define", {})
+        more = TablePositionColumns.of([f.term for f in terms], self._maps, define, self._columns)
+        return Flat(
+            FittedResponse(basis, coefficients, gains, joint, terms), self._frame, hull, more
+        )
 
     def _terms(self, result: Result, index: int) -> tuple[FittedTerm, ...]:
         terms = [Composed.from_plain(plain, self._frame) for plain in result.value("terms")]

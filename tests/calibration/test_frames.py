@@ -230,7 +230,7 @@ def test_another_nights_wide_table_gets_zero_points_only_on_request(shape, colum
     (remedy,) = re.findall(r"--set '(.*)'", said)
     found, said = applied_wide("n.csv", settings=[remedy])
     assert_allclose(found, zero_points())
-    assert "warning: frames are taken to be the fit's exposures by their labels" in said
+    assert "warning: exposures are taken to be the fit's by their labels" in said
 
 
 def test_wide_tables_that_split_the_stars_share_their_frames():

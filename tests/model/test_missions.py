@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import vstack
 from astropy.wcs import WCS
 from helpers import cell, refusal, run, save, scenario, stars, write
 from numpy.testing import assert_allclose, assert_array_equal
@@ -196,15 +195,15 @@ def nisp():
 
 def test_the_flat_is_written_in_the_missions_pixels(nisp):
     text = "{focal_plane: {preset: euclid-nisp, reference: 32}, table: {frame: mission}}"
-    both = vstack([nisp, nisp])
-    both["band"] = np.repeat(["a", "b"], len(nisp))
+    both = {name: np.tile(values, 2) for name, values in nisp.items()}
+    both["band"] = np.repeat(["a", "b"], len(nisp["x"]))
     run("fit", save(both), "-o", "fit.h5", "-c", write("nisp.yaml", text), "--set=fit.by=band")
     calibration = selfcal_cli.fit(nisp, scenario("nisp.yaml"))
     assert calibration.gains["DET32"] == 1
     run("apply", "fit.h5", "--flat", "flat.fits", "--mission-pixels", "--flat-size", 40)
     with fits.open("flat.fits") as hdus:
         hdus.verify("exception")
-        assert len(hdus) == 1 + 2 * 2 * 16
+        assert len(hdus) == 1 + 2 * 3 * 16
         for name in ("DET11", "DET43"):
             image = hdus[f"{name}.SCI", 2]
             x, y = WCS(image.header).pixel_to_world_values(*np.indices((40, 40))[::-1])

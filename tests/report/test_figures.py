@@ -165,7 +165,7 @@ def test_failed_checks_lead_the_page_and_users_text_stays_text():
     assert "<i>" not in text
     assert "check failed" not in text
     pasted = shlex.split(unescape(re.search("<code>(.*?)</code>", text)[1]))
-    assert pasted == ["--set", *checks[0]["remedy"]]
+    assert pasted == ["--set", *checks[0][1].remedy]
 
     run("fit", "stars.csv", "-o", "out.h5", "--force", "--set=fit={degree: 2, refine: true}")
     text = html()
@@ -189,7 +189,7 @@ def test_reserved_and_cut_rows_are_no_outliers():
     kinds = found["residuals"].figure.axes[0].get_legend_handles_labels()[1]
     assert kinds == ["used", "reserved", "beyond fit.sources"]
     with opened(Path("out.h5")) as result:
-        expected = 100 * result.read("reserve")["reserved"]
+        expected = 100 * result.groups[0].reserve["reserved"]
     _, reserved = found["reserve"].figure.axes[0].containers
     assert np.array(reserved[0].get_ydata(), float) == pytest.approx(expected, nan_ok=True)
     assert "in-sample, and understates" in found["reserve"].caption

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from helpers import COMMAND, assert_same_numbers, refusal, run
 
-from selfcal_cli.campaign import chunks, runner
+from selfcal_cli.campaign import checkpoints, chunks
 from selfcal_cli.campaign.ensembles import Scan
 from selfcal_cli.scenario.loader import load
 
@@ -102,7 +102,7 @@ def test_shards_in_any_order_leave_nothing_to_compute(whole, monkeypatch):
     for shard in ("3/3", "1/3", "2/3"):
         run(*SCAN, "-o", "out.h5", "--shard", shard)
     assert not Path("out.h5").exists()
-    monkeypatch.delattr(runner, "compute")
+    monkeypatch.delattr(checkpoints, "compute")
     run(*SCAN, "-o", "out.h5")
     assert_same_numbers(whole, "out.h5")
 
@@ -143,7 +143,7 @@ def test_parts_of_another_scenario_or_version_are_never_mixed_in(whole, monkeypa
     run(*SCAN, "-o", "out.h5", "--shard", "1/6", "--set=seed=2")
     assert "seed (2 -> 1)" in refusal(*SCAN, "-o", "out.h5")
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "VERSIONS", "selfcal 99")
+        patch.setattr(checkpoints, "VERSIONS", "selfcal 99")
         assert "version" in refusal(*SCAN, "-o", "out.h5", "--set=seed=2")
     run(*SCAN, "-o", "out.h5", "--force")
     assert_same_numbers(whole, "out.h5")

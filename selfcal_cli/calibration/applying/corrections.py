@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from selfcal_cli.calibration.applying.remarks import TableRemarks
 from selfcal_cli.catalogue.labels import Labels
 from selfcal_cli.columns import measurements
 from selfcal_cli.columns.mapping import ColumnMapping
-from selfcal_cli.columns.options import Remarks
 from selfcal_cli.columns.problems import mapping_error, unrecognised
 from selfcal_cli.columns.roles import measurement
 from selfcal_cli.errors import InputError, listing
@@ -43,6 +43,7 @@ WARNINGS = {
     "no time": "{0:,} row(s) have no time above 0, and are left blank",
     "no inverse": "{0:,} row(s) have more counts than the fitted curve ever gives, and are left "
     "blank",
+    "no area": "{0:,} row(s) have no pixel area above 0, and are left blank",
     "no zero point": "{0:,} row(s) have no fitted zero point, and are calibrated without one",
 }
 
@@ -58,13 +59,13 @@ class Corrections:
     `at` has values for the terms' columns that the table lacks.
     """
 
-    def __init__(self, solution: Solution, at: Mapping[str, Any]) -> None:
+    def __init__(self, solution: Solution, at: Mapping[str, Any], remarks: TableRemarks) -> None:
         self._solution, self._groups = solution, solution.solved_groups()
         self._first_flat = self._groups[0].flat  # all have its coordinate frame and its terms
         self._at = {name: value for name, value in at.items() if name not in MODEL_COLUMNS}
         self._section, self._fitted_roles = scenario_of(solution).fit, solution.columns
         self._has_references = self._groups[0].references is not None
-        self._notes: list[str] = []
+        self._remarks, self._has_any_response = remarks, False
         self._count: Counter[str] = Counter()
 
     def columns_for(self, table: RawTable, mapping: ColumnMapping) -> dict[str, Any]:
@@ -91,6 +92,11 @@ class Corrections:
             self._count["no zero point"] += int(np.isnan(zero_point).sum())
             added["zero_point"] = zero_point
             factor = response * np.nan_to_num(zero_point, nan=1.0)
+        if "pixel_area" in mapping:
+            added["relative_area"] = measurements.pixel_area(table, mapping)
+            self._count["no area"] += int(
+                (np.isnan(added["relative_area"]) & np.isfinite(factor)).sum()
+            )
         time = measurements.exposure_time(table, mapping)
         if self._first_flat.response.is_linear:  # the time then cancels, and a row needs none
             time = np.where(time > 0, time, 1.0)
@@ -168,7 +174,13 @@ class Corrections:
         """Return each solved group of the fit, with the table's rows that belong to it."""
         if not self._solution.is_grouped:
             return [(self._groups[0], slice(None))]
-        values, missing = mapping.find(table, str(self._section.by), "fit.by").labels()
+        columns = [
+            mapping.find(table, n, "fit.by").labels() for n in fitting.names(self._section.by)
+        ]
+        values, missing = (
+            labels.combined([c[0] for c in columns]),
+            np.any([c[1] for c in columns], axis=0),
+        )
         index = labels.lookup(values, labels.texts(np.array([g.label for g in self._groups])))
         return [(group, (index == n) & ~missing) for n, group in enumerate(self._groups)]
 
@@ -241,9 +253,8 @@ class Corrections:
                     where = (
                         "the mean of their groups" if pivot is None else f"the pivot, {pivot:.8g}"
                     )
-                    self._notes.append(
-                        f"the table has no column '{name}', so its terms are taken at {where}"
-                    )
+                    text = f"the table has no column '{name}', so its terms are taken at {where}"
+                    self._remarks.tell("note", text.replace("{", "{{").replace("}", "}}"))
             elif name in flat.numeric:
                 columns[name] = mapping.find_numbers(table, name, "fit.terms")
                 missing |= ~np.isfinite(columns[name])
@@ -299,24 +310,34 @@ class Corrections:
             self._count["no colour"] += int(np.isnan(colour).sum())
         return colour
 
-    def finish(self, name: str, remarks: Remarks) -> tuple[int, int]:
-        """Return the numbers of all and of calibrated rows in a table, and add to its `remarks`.
+    def finish_table(self) -> tuple[int, int]:
+        """Return the numbers of all and of calibrated rows in a table, and tell what was counted.
 
-        The counting then starts again. A table in which no row got a response is refused.
+        The counting then starts again.
         """
-        count, notes = self._count, self._notes
-        self._count, self._notes = Counter(), []
-        if count["rows"] and count["rows"] == count["no response"]:
-            by, known = self._section.by, listing(group.label for group in self._groups)
-            groups = f", and that {by} is one of {known}" if by else ""
-            raise InputError(
-                f"{name}: no row gets a response; check that its positions and detectors are in "
-                f"the fit's terms{groups}"
+        count, self._count = self._count, Counter()
+        has_response = count["rows"] > count["no response"]
+        self._has_any_response |= has_response
+        if not has_response:
+            self._remarks.tell("warning", "no row gets a response; {}", self._where_to_look())
+        for why in (why for why in (*NOTES, *WARNINGS) if count[why] and has_response):
+            template = NOTES.get(why) or WARNINGS[why]
+            self._remarks.tell(
+                "note" if why in NOTES else "warning", template, count[why], count["rows"]
             )
-        remarks.notes += notes + _counted(NOTES, count)
-        remarks.warnings += self._solution.unmeasured + _counted(WARNINGS, count)
-        blank = sum(count[why] for why in ("no response", "no time", "no inverse"))
+        blank = sum(count[why] for why in ("no response", "no time", "no inverse", "no area"))
         return count["rows"], count["rows"] - blank
+
+    def require_some_response(self, names: str) -> None:
+        """Raise InputError if no row of any of the named tables got a response."""
+        if not self._has_any_response:
+            raise InputError(f"{names}: no row gets a response; {self._where_to_look()}")
+
+    def _where_to_look(self) -> str:
+        """Return the remedy for a table in which no row gets a response."""
+        by = labels.JOINT.join(fitting.names(self._section.by))
+        groups = f", and that {by} is one of {listing(g.label for g in self._groups)}" if by else ""
+        return f"check that its positions and detectors are in the fit's terms{groups}"
 
 
 def _scale_variance(scale: Row, colour: Floats) -> Floats:
@@ -325,13 +346,6 @@ def _scale_variance(scale: Row, colour: Floats) -> Floats:
     """
     of_slope = colour * (2 * scale["covariance"] + colour * scale["colour_slope_error"] ** 2)
     return np.asarray(scale["level_error"] ** 2 + of_slope)
-
-
-def _counted(texts: Mapping[str, str], count: Counter[str]) -> list[str]:
-    """Return the message of each reason in `texts` that some rows have, with its numbers
-    filled in.
-    """
-    return [text.format(count[why], count["rows"]) for why, text in texts.items() if count[why]]
 
 
 def _calibrated(

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from selfcal_cli.calibration.applying.remarks import TableRemarks
 from selfcal_cli.catalogue import exposures
 from selfcal_cli.catalogue.digests import KeptDigests, RowDigests
 from selfcal_cli.columns import header, lookup
 from selfcal_cli.columns.mapping import ColumnMapping
-from selfcal_cli.columns.options import Remarks
 from selfcal_cli.columns.reshaping import ROW_NUMBER, table_prefix
 from selfcal_cli.columns.roles import Roles, measurement
 from selfcal_cli.formats.column_text import TextColumn
@@ -35,7 +35,7 @@ class FittedExposures:
     With `trusts_labels`, a wide table's exposures go by their labels where their rows do not tell.
     """
 
-    def __init__(self, solution: Solution, remarks: Remarks, *, trusts_labels: bool) -> None:
+    def __init__(self, solution: Solution, remarks: TableRemarks, *, trusts_labels: bool) -> None:
         self._remarks, self._trusts_labels = remarks, trusts_labels
         self._digests, self._fitted_roles = solution.exposure_digests, solution.columns
         self._kept = None if self._digests is None else KeptDigests(self._digests)
@@ -96,20 +96,23 @@ class FittedExposures:
         role, file_names = mapping.roles.get("exposure"), _names_of_file(table)
         if self._digests is None:  # releases up to 2.0.0 kept none
             if role and role.get("header") in header.EXPOSURE_IDS and self._was_guessed:
-                self._remarks.warnings.append(
-                    f"the table's exposure is known by its {role['header']} alone, which another "
-                    "observation may share; fit again to know the exposures by their rows"
+                self._remarks.tell(
+                    "warning",
+                    "the table's exposure is known by its {} alone, which another "
+                    "observation may share; fit again to know the exposures by their rows",
+                    role["header"],
                 )
             return None if role else self._by_file_name(file_names)
         one = (np.array([b""]), np.zeros(len(table), int))
         (name,) = self._by_rows(table, mapping, *one, file_names)
         if name and name not in file_names:
-            self._remarks.notes.append(f"the table has the rows of the fit's exposure {name}")
+            self._remarks.tell("note", "the table has the rows of the fit's exposure {}", name)
         if name := name or self._by_header(table, mapping):
             return name
-        self._remarks.notes.append(
+        self._remarks.tell(
+            "note",
             "the table has the rows of none of the fit's exposures; if it is one of them, "
-            "name it with --set 'table.columns.exposure={value: NAME}'"
+            "name it with --set 'table.columns.exposure={{value: NAME}}'",
         )
         return NOT_FITTED if role else None
 
@@ -124,16 +127,19 @@ class FittedExposures:
         if all(text in self._known for text in texts):
             return [self._known[text] for text in texts]
         if self._kept and exposures.is_by_layout(role) and not self._trusts_labels:
-            self._remarks.notes.append(
+            self._remarks.tell(
+                "note",
                 "some or all of the table's exposures have the rows of none of the fit's; "
                 "if they are the fitted ones, measured anew or for other sources, go by their "
-                f"labels with --set 'table.columns.exposure=\"{role}\"'"
+                f"labels with --set 'table.columns.exposure=\"{role}\"'",
             )
             return [self._known.get(text, NOT_FITTED) for text in texts]
-        self._remarks.warnings.append(
-            f"exposures are taken to be the fit's by their labels ({role}) alone, which "
+        self._remarks.tell(
+            "warning",
+            "exposures are taken to be the fit's by their labels ({}) alone, which "
             "another night's table may share"
-            + ("" if self._kept else "; fit again to know the exposures by their rows")
+            + ("" if self._kept else "; fit again to know the exposures by their rows"),
+            role,
         )
         for prefix in prefixes:
             if any(labels.JOINT + prefix in labels.JOINT + name for name in self._fitted_names):
@@ -152,9 +158,11 @@ class FittedExposures:
         names = labels.texts(np.unique(self._digests["exposure"][self._digests["header"] == own]))
         if len(names) != 1:
             return ""
-        self._remarks.warnings.append(
-            f"the table is taken to be the fit's exposure {names[0]} by its header alone, since "
-            "the fit did not have its rows"
+        self._remarks.tell(
+            "warning",
+            "the table is taken to be the fit's exposure {} by its header alone, since "
+            "the fit did not have its rows",
+            names[0],
         )
         return names[0]
 
@@ -164,9 +172,11 @@ class FittedExposures:
         for name in file_names:
             first, last = name + labels.JOINT, labels.JOINT + name
             if any(text == name or text.startswith(first) or text.endswith(last) for text in known):
-                self._remarks.warnings.append(
-                    f"the table is taken to be the fit's exposure {name} by its name alone, which "
-                    "another night's file may share; fit again to know the exposures by their rows"
+                self._remarks.tell(
+                    "warning",
+                    "the table is taken to be the fit's exposure {} by its name alone, which "
+                    "another night's file may share; fit again to know the exposures by their rows",
+                    name,
                 )
                 return name
         return None

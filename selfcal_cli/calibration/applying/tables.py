@@ -71,6 +71,7 @@ def write_calibrated(
     No output appears until all are complete. `changes` and `at` are as for `Calibrator`.
     """
     calibrator, applied = Calibrator(solution, changes, at), Applied()
+    losses: dict[str, list[Path]] = {}
     with ExitStack() as outputs:
         for path, target in targets.items():
             with closing(calibrator.calibrated(path)) as pieces:
@@ -80,7 +81,7 @@ def write_calibrated(
                     continue
                 outputs.enter_context(files.folder_for(target.path))
                 temporary = outputs.enter_context(files.atomic(target.path))
-                applied.warnings += writers.write_table(
+                lost = writers.write_table(
                     target,
                     temporary,
                     path,
@@ -88,12 +89,14 @@ def write_calibrated(
                     read_again=partial(calibrator.read, path),
                     ids=calibrator.id_columns,
                 )
-            applied.counts[target.path] = calibrator.finish(path, is_named=len(targets) > 1)
-    if not applied.counts:
-        raise readers.empty_table_error(listing(targets))
-    applied.notes = calibrator.remarks.notes
-    applied.warnings = calibrator.remarks.warnings + applied.warnings
-    applied.drop_repeats()
+                if lost:
+                    losses.setdefault(listing(lost), []).append(target.path)
+            applied.counts[target.path] = calibrator.finish_table(path)
+        if not applied.counts:
+            raise readers.empty_table_error(listing(targets))
+        applied.extend(calibrator.finish())
+    for text, paths in losses.items():
+        applied.warnings.append(f"{listing(paths, 3)}: its format does not keep {text}")
     return applied
 
 
@@ -107,6 +110,5 @@ def calibrated_table(
     pieces = list(calibrator.calibrated(source))
     if not pieces:
         raise readers.empty_table_error(str(source))
-    calibrator.finish(source, is_named=False)
-    calibrator.remarks.drop_repeats()
-    return as_astropy(pieces, calibrator.id_columns), calibrator.remarks.warnings
+    calibrator.finish_table(source)
+    return as_astropy(pieces, calibrator.id_columns), calibrator.finish().warnings

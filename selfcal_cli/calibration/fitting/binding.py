@@ -52,6 +52,12 @@ class Grouping:
         """Return one integer for each row that stands for its codes in all the columns together."""
         return np.asarray(np.ravel_multi_index([rows[key] for key in self.keys], self.sizes))
 
+    def find(self, rows: Rows) -> Ints:
+        """Return the number of each row's combination, or -1 if no usable row had it."""
+        combinations = self.combinations(rows)
+        index = self.present.searchsorted(combinations).clip(max=len(self.present) - 1)
+        return np.where(self.present[index] == combinations, index, -1)
+
     def index(self, rows: Rows) -> Ints:
         """Return the number of each row's combination among those that occur, shape [rows]."""
         if len(self.present) == math.prod(self.sizes):

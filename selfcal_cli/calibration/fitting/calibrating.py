@@ -18,6 +18,8 @@ from selfcal_cli.calibration.fitting.refining import Step, refined
 from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.checks.check import Check
+from selfcal_cli.columns.maps import Maps
+from selfcal_cli.columns.position_columns import TablePositionColumns
 from selfcal_cli.columns.roles import UNCERTAINTIES, measurement
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.inference.brightness_cut import cut_by_brightness
@@ -94,7 +96,11 @@ def _fitted(given: Input, source: Source, catalogue: Catalogue) -> Calibrated:
     section, references = scenario.fit, References.of(catalogue)
     terms, groupings = bound(fitting.recipes(section.terms), catalogue)
     term = references and references.term
-    options = fitting.fit_options(section, catalogue.frame, terms, 0, references=term)
+    maps = Maps(catalogue.options.maps, catalogue.frame)
+    more = TablePositionColumns.of(terms, maps, catalogue.options.define, catalogue.mapping)
+    options = fitting.fit_options(
+        section, catalogue.frame, terms, 0, references=term, more_columns=more
+    )
     _refuse_impossible(catalogue, scenario, options)
     chosen = selection.Selection(
         group=0,
@@ -108,7 +114,9 @@ def _fitted(given: Input, source: Source, catalogue: Catalogue) -> Calibrated:
         seed=scenario.seed,
     )
     groups = []
-    for index, (code, label) in enumerate(_groups(catalogue, section.by).items()):
+    for index, (code, label) in enumerate(
+        _groups(catalogue, catalogue.options.group_labels).items()
+    ):
         rows = replace(chosen, group=code)
         groups.append(_group_fit(given, catalogue, scenario, options, rows, index, label))
         if section.checks:
@@ -205,9 +213,7 @@ def _group_fit(
             "is both detected and seen twice"
         )
     rows = np.concatenate(unlinked)
-    return GroupFit(
-        catalogue, scenario, index, label, result, chosen.references, names, rows, remarks
-    )
+    return GroupFit(catalogue, scenario, index, label, result, chosen, names, rows, remarks)
 
 
 def _refuse_impossible(catalogue: Catalogue, scenario: Scenario, options: FitOptions) -> None:

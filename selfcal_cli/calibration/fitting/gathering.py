@@ -9,16 +9,20 @@ from selfcal_cli.calibration.fitting.binding import ranges
 from selfcal_cli.calibration.fitting.calibrating import Calibrated
 from selfcal_cli.calibration.fitting.curve_remarks import fitted_brightness
 from selfcal_cli.calibration.fitting.groups import GroupFit
+from selfcal_cli.calibration.fitting.like_position import columns_like_position
 from selfcal_cli.calibration.fitting.refining import settings
 from selfcal_cli.calibration.fitting.residuals import observation_tables
+from selfcal_cli.calibration.fitting.sources import source_tables
 from selfcal_cli.calibration.fitting.verdict import verdict
 from selfcal_cli.catalogue.build import Progress, with_progress
+from selfcal_cli.columns.joins import joined_table
+from selfcal_cli.columns.maps import digests_of
 from selfcal_cli.inference.diagnosis import unmeasured
 from selfcal_cli.model.arrays import Array, Floats, from_rows
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
 from selfcal_cli.results import rows
-from selfcal_cli.results.findings import Findings, Header
-from selfcal_cli.solution.contents import CheckResult, GroupSolution, Solution
+from selfcal_cli.results.findings import Findings, Header, Message
+from selfcal_cli.solution.contents import CheckResult, GroupSolution, Inputs, Solution
 
 MODE_PIXELS = 96
 
@@ -29,11 +33,19 @@ def solution_of(
     """Return the Solution of a table's fits. Its rates and rows are worked out when asked for."""
     catalogue, terms = calibrated.catalogue, calibrated.groups[0].fit.options.terms
     groups = [_group_solution(group, stage) for group in calibrated.groups]
+    inputs = Inputs(
+        filters=sorted(set().union(*(chunk.filter_names for chunk in catalogue.chunks))),
+        typical_area=catalogue.chunks[0].typical_area,
+        map_digests=digests_of(catalogue.options.maps),
+        joined=[list(joined_table(join).columns) for join in catalogue.options.joins],
+        like_position=sorted({n for g in calibrated.groups for n in columns_like_position(g)}),
+    )
     findings = Findings(
         summary=[group.statistics for group in groups],
         verdict=verdict(calibrated, refined=was_refined),
         passed=calibrated.solved,
-        messages=messages.of_table(calibrated),
+        messages=messages.of_table(calibrated)
+        + [Message("warning", t) for t in inputs.flat_warnings()],
     )
     refined = None
     if was_refined:
@@ -46,6 +58,7 @@ def solution_of(
         groups=groups,
         frame=catalogue.frame,
         columns=catalogue.mapping,
+        inputs=inputs,
         exposure_digests=catalogue.exposure_digests,
         ranges=ranges(terms, catalogue) | fitted_brightness(calibrated.fits),
         unmeasured=[g.about(text) for g in calibrated.groups for text in unmeasured(g.fit)],
@@ -60,18 +73,20 @@ def _group_solution(group: GroupFit, stage: Progress) -> GroupSolution:
     """Return what a solution holds of one group's fit."""
     result, index, flat = group.fit, group.index, group.flat
 
+    scale = group.selection.references.fitted(result) if group.selection.references else None
+
     def rates() -> Iterator[Array]:
         stage("computing the rates' errors")
-        return group.rate_tables()
+        return source_tables(group, scale)
 
     zero_points = references = None
     if result.options.zero_points:
         more = {}
-        if group.references:
+        if scale:
             more["level_error"] = result.reference_errors_by_group / MAGNITUDE_TO_LOG
         zero_points = rows.zero_point_table(index, result, group.zero_point_names, **more)
-    if group.references:
-        references = from_rows([{"realization": index} | group.references.fitted(result)])
+    if scale:
+        references = from_rows([{"realization": index} | scale])
     weak_mode, shared_error = _images(group)
     return GroupSolution(
         index=index,

@@ -1,15 +1,12 @@
 """One fit of a catalogue's rows, or of those with one value of `fit.by`."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from selfcal_cli.calibration.fitting.references import References
-from selfcal_cli.calibration.fitting.selection import RESERVED, outline
+from selfcal_cli.calibration.fitting.selection import RESERVED, Selection, outline
 from selfcal_cli.catalogue.build import Catalogue
-from selfcal_cli.catalogue.partition import Partition
 from selfcal_cli.checks import scatter
 from selfcal_cli.checks.check import Check
 from selfcal_cli.checks.forms import TableColumns
@@ -17,15 +14,13 @@ from selfcal_cli.checks.running import Checked, checked
 from selfcal_cli.checks.sample import ROW, Sample
 from selfcal_cli.columns.roles import USUAL, measurement
 from selfcal_cli.inference.outcome import Fit
-from selfcal_cli.inference.rates import Rates
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array, Floats, Ints, Row, from_rows, records, to_rows
 from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.observations import Observations
-from selfcal_cli.results.rows import Totals, fit_columns, rate_table
+from selfcal_cli.model.positions import IN_PIXELS
+from selfcal_cli.results.rows import Totals, fit_columns
 from selfcal_cli.scenario.schema import Scenario
-
-PIXELS = 50  # an extent at least this wide may be in pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +32,7 @@ class GroupFit:
     index: int
     label: str | None
     fit: Fit
-    references: References | None
+    selection: Selection
     zero_point_names: Array  # the name of each zero-point group
     unlinked: Ints  # rows that were left out for want of a zero point
     remarks: list[str] = field(default_factory=list)
@@ -56,6 +51,7 @@ class GroupFit:
             self.fit.response,
             self.catalogue.frame,
             outline(self.fit.problem.parts, self.fit.weights.parts),
+            self.fit.options.more_columns,
         )
 
     @cached_property
@@ -128,7 +124,7 @@ class GroupFit:
         others = {
             f"{name}_column" if name in aliases.values() else name: v for name, v in others.items()
         }
-        in_pixels = np.abs(np.diff(catalogue.frame.extent)).min() >= PIXELS
+        in_pixels = np.abs(np.diff(catalogue.frame.extent)).min() >= IN_PIXELS
         role = measurement(catalogue.mapping) or "counts"
         return TableColumns(
             exposure=placing.get("exposure"),
@@ -137,15 +133,9 @@ class GroupFit:
             others=others,
             aliases=aliases,
             measurement=(role, catalogue.mapping[role]),
+            by=catalogue.options.by,
             selection=self.scenario.table.select,
         )
-
-    def rate_tables(self) -> Iterator[Array]:
-        """Yield the table of the sources' rates and errors, one partition's at a time."""
-        result, name = self.fit, self.scenario.fit.rates_per
-        kinds = {name: self.catalogue.names[name]} if name else {}
-        arguments = (self.catalogue.parts, result.weights.parts, result.partitioned_rates)
-        yield from result.problem.parts.map(_rate_table, *arguments, self.index, kinds)
 
     def about(self, text: str) -> str:
         """Return a message with this group's label before it, if it has one."""
@@ -157,28 +147,3 @@ def _count(data: Observations, weighting: Weighting) -> tuple[int, ...]:
     fitted = data.observed(data.fitted())
     used, rows = int((fitted & weighting.used).sum()), int(fitted.sum())
     return used, len(data.visits), rows - used, int(weighting.variable.sum())
-
-
-def _rate_table(
-    data: Observations,
-    part: Partition,
-    weighting: Weighting,
-    rates: Rates,
-    index: int,
-    kinds: dict[str, Array],
-) -> Array:
-    """Return one partition's table of rates, with a row for each source: its id, rate and error.
-
-    `index` is the group's number. `kinds` has the values of the column `fit.rates_per`, under its
-    name.
-    """
-    source = data.source[data.bounds[:-1]]
-    visits = data.source_sums(data.observed()).astype(int)
-    more = {"observations": visits, "variable": weighting.variable}
-    if data.held_out is not None:
-        more["fitted"] = ~data.held_out[data.bounds[:-1]]
-    sources = {"source": part.ids[source]}
-    for name, names in kinds.items():
-        is_taken = name in ("realization", "source", "rate", "error", *more)
-        sources[f"{name}_value" if is_taken else name] = names[part.rates_per[source]]
-    return rate_table(index, sources, (rates.values, rates.errors), **more)

@@ -67,8 +67,7 @@ class Input:
             answers, self.stage, "reading the tables", len(batches)
         ):
             stored += batch
-            remarks.notes += remarked.notes
-            remarks.warnings += remarked.warnings
+            remarks.extend(remarked)
         return first, stored
 
 
@@ -79,8 +78,7 @@ def read_options_of(scenario: Scenario) -> ReadOptions:
     section = scenario.fit
     fitting.check_fit(section)
     labels = dict.fromkeys(fitting.names(section.zero_points), "fit.zero_points")
-    if section.by:
-        labels[section.by] = "fit.by"
+    labels |= dict.fromkeys(fitting.names(section.by), "fit.by")
     if section.rates_per:
         labels[section.rates_per] = "fit.rates_per"
     for unit in fitting.chosen_units(section):
@@ -95,7 +93,7 @@ def read_options_of(scenario: Scenario) -> ReadOptions:
             numbers[recipe.number_column] = f"{key}.times"
     shaped = [f"fit.terms.{recipe.name}" for recipe in recipes if recipe.needs_positions]
     return replace(
-        read_options(scenario.table),
+        read_options(scenario),
         positions_for=("fit.degree", *shaped) if section.degree else tuple(shaped),
         places_detectors=any(recipe.within == "detector" for recipe in recipes),
         numbers=numbers,
@@ -104,6 +102,6 @@ def read_options_of(scenario: Scenario) -> ReadOptions:
         has_floor=section.error_floor != 0,
         fits_detectors=section.gains or any("detector" in recipe.per for recipe in recipes),
         reference_detector=scenario.focal_plane.reference,
-        by=section.by,
+        by=fitting.names(section.by),
         rates_per=section.rates_per,
     )

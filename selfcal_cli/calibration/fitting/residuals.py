@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from selfcal_cli.calibration.fitting.calibrating import Calibrated
+from selfcal_cli.calibration.fitting.light_curves import RowCalibration
 from selfcal_cli.calibration.fitting.selection import RESERVED
 from selfcal_cli.catalogue.reasons import CODE
 from selfcal_cli.catalogue.rejoin import rejoined, sent_back
@@ -36,7 +37,7 @@ def observation_tables(calibrated: Calibrated) -> Iterator[Array]:
         )
         shipments += result.problem.parts.map(_fitted_rows, *arguments)
     unlinked = np.concatenate([group.unlinked for group in calibrated.groups])
-    yield from rejoined(catalogue, shipments, unlinked)
+    yield from rejoined(catalogue, shipments, unlinked, RowCalibration(calibrated.groups))
 
 
 def _fitted_rows(

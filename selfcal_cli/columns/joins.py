@@ -1,0 +1,134 @@
+"""`table.join`: columns from other tables, by position on the sky or by a key."""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal_cli.columns import angles, lookup
+from selfcal_cli.columns.options import Join
+from selfcal_cli.columns.roles import SKY, USUAL_NAMES, is_known, named_like
+from selfcal_cli.errors import InputError
+from selfcal_cli.files import require_file
+from selfcal_cli.formats.column import Column, values_and_mask
+from selfcal_cli.formats.readers import read_table
+from selfcal_cli.model import labels
+from selfcal_cli.model.arrays import Array, Floats, Ints
+from selfcal_cli.model.sphere import chord, unit_vectors
+
+NO_MATCH, AMBIGUOUS = -1, -2  # in place of the number of a row
+
+
+class JoinedTable:
+    """The other table of a join, whole and in memory."""
+
+    def __init__(self, join: Join) -> None:
+        self.join, named = (
+            join,
+            dict.fromkeys([*join.key, *join.their_key, *dict(join.columns).values()]),
+        )
+        given = {name: name for name in named}
+        self._table = read_table(Path(join.file), lambda name: is_known(name, given), join.path)
+
+    @cached_property
+    def _matched_on(self) -> list[Column]:
+        """Its key columns, or its ra and dec."""
+        names = self.join.their_key or self.join.key or SKY
+        columns = []
+        for name in names:
+            usual = named_like(
+                self._table.columns, {*USUAL_NAMES.get(name, ()), *_SKY.get(name, ())}
+            )
+            spelling = lookup.column_name(self._table, name) or (len(usual) == 1 and usual[0])
+            if not spelling:
+                raise InputError(
+                    f"{self._table.title}: has no single column for '{name}' (table.join); name "
+                    f"its own with their_key\n{lookup.column_listing(self._table)}"
+                )
+            columns.append(lookup.column(self._table, spelling))
+        return columns
+
+    @cached_property
+    def columns(self) -> dict[str, Any]:
+        """The astropy columns that it brings, by their new names. Long ids stay exact."""
+        keys = {column.name for column in self._matched_on}
+        wanted = dict(self.join.columns) or {n: n for n in self._table.columns if n not in keys}
+        columns = {}
+        for new_name, name in wanted.items():
+            column = lookup.find(self._table, name, "table.join")
+            is_id = column.holds == "numbers" and not column.is_floating
+            is_id = is_id and column.integers() is not None
+            columns[new_name] = column.to_astropy(column.storage_needs(is_id=is_id))
+        return columns
+
+    def taken(self, rows: Ints) -> dict[str, Any]:
+        """Return these rows of its columns, masked where there is no match."""
+        from astropy.table import MaskedColumn
+
+        taken = {}
+        for name, column in self.columns.items():
+            values, mask = values_and_mask(getattr(column, "mjd", column)[np.maximum(rows, 0)])
+            mask = mask | (rows < 0).reshape(-1, *[1] * (values.ndim - 1))
+            taken[name] = MaskedColumn(values, mask=mask, unit=getattr(column, "unit", None))
+        return taken
+
+    def rows_at(self, ra: Floats, dec: Floats) -> Ints:
+        """Return its one row within the radius of each position, or NO_MATCH or AMBIGUOUS."""
+        tree, numbers = self._tree
+        rows, placed = np.full(len(ra), NO_MATCH), np.flatnonzero(np.isfinite(ra + dec))
+        points, radius = unit_vectors(ra[placed], dec[placed]), chord(self.join.match_radius or 0)
+        distance, index = tree.query(points, 2, distance_upper_bound=radius)
+        nearest = np.append(numbers, NO_MATCH)[index[:, 0]]
+        rows[placed] = np.where(np.isfinite(distance[:, 1]), AMBIGUOUS, nearest)
+        return rows
+
+    @cached_property
+    def _tree(self) -> tuple[Any, Ints]:
+        from scipy.spatial import KDTree
+
+        ra, dec = (
+            angles.degrees(c, role, lenient=False)
+            for c, role in zip(self._matched_on, SKY, strict=True)
+        )
+        numbers = np.flatnonzero(np.isfinite(ra + dec))
+        return KDTree(unit_vectors(ra[numbers], dec[numbers])), numbers
+
+    def rows_with(self, keys: Sequence[Column]) -> Ints:
+        """Return its one row that has each row's values of the keys, or NO_MATCH or AMBIGUOUS."""
+        values, is_missing = _key_values(keys)
+        distinct, index = np.unique(values, return_inverse=True)
+        rows = np.array([self._by_key.get(text, NO_MATCH) for text in labels.texts(distinct)])
+        return np.where(is_missing, NO_MATCH, rows[index])
+
+    @cached_property
+    def _by_key(self) -> dict[str, int]:
+        """The row for each key. One that recurs is ambiguous, unless its rows bring the same."""
+        values, is_missing = _key_values(self._matched_on)
+        distinct, first, index = np.unique(values, return_index=True, return_inverse=True)
+        rows = np.where(is_missing[first], NO_MATCH, first)
+        for column in self.taken(np.arange(len(values))).values():
+            text = column.filled(np.zeros((), column.dtype)).data.reshape(len(values), -1)
+            text = text.astype("S") if len(distinct) < len(values) else text[:, :0]
+            rows[index[(text != text[first[index]]).any(axis=1)]] = AMBIGUOUS
+        return dict(zip(labels.texts(distinct), rows.tolist(), strict=True))
+
+
+_SKY = {"ra": ("raicrs", "raep2000"), "dec": ("deicrs", "decicrs", "de", "deep2000")}  # VizieR's
+
+
+def _key_values(columns: Sequence[Column]) -> tuple[Array, Array]:
+    values, missing = zip(*(column.labels() for column in columns), strict=True)
+    return labels.combined(values), np.logical_or.reduce(missing)
+
+
+def joined_table(join: Join) -> JoinedTable:
+    require_file(Path(join.file))
+    status = Path(join.file).stat()
+    return _read(join, status.st_size, status.st_mtime_ns)
+
+
+@lru_cache(8)  # every piece of every table needs it
+def _read(join: Join, *_stamp: int) -> JoinedTable:
+    return JoinedTable(join)
