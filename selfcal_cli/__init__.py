@@ -40,7 +40,10 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command line and its workers start fast.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from selfcal_cli import api
+    from selfcal_cli.workers.environment import explain_broken_pyarrow
+
+    with explain_broken_pyarrow():
+        from selfcal_cli import api
 
     return getattr(api, name)
 

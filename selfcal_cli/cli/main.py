@@ -22,7 +22,12 @@ from selfcal_cli.cli.submit import submit
 from selfcal_cli.cli.validate import validate
 from selfcal_cli.errors import InputError, printable
 from selfcal_cli.version import __version__
-from selfcal_cli.workers.environment import DISK_FULL, ONE_BLAS_THREAD, STOP_SIGNALS
+from selfcal_cli.workers.environment import (
+    DISK_FULL,
+    ONE_BLAS_THREAD,
+    STOP_SIGNALS,
+    explain_broken_pyarrow,
+)
 
 
 class _Stopped(KeyboardInterrupt):
@@ -40,7 +45,8 @@ class _Program(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         code = 2
         try:
-            return super().invoke(ctx)
+            with explain_broken_pyarrow():
+                return super().invoke(ctx)
         except InputError as error:
             message = f"error: {error}"
         except BrokenPipeError:

@@ -3,6 +3,11 @@
 import errno
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from traceback import walk_tb
+
+from selfcal_cli.errors import InputError
 
 # These matrices are too small for threads to pay, and results must not depend on their number.
 ONE_BLAS_THREAD = {
@@ -21,3 +26,21 @@ STOP_SIGNALS = [
 PYTHON = (sys.executable, "-P")
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def explain_broken_pyarrow() -> Iterator[None]:
+    """pyarrow 26 and later refuse NumPy 1 without declaring it, so pip may install both."""
+    try:
+        yield
+    except ImportError as error:
+        modules = [frame.f_globals.get("__name__") for frame, _ in walk_tb(error.__traceback__)]
+        if not any(str(name).partition(".")[0] == "pyarrow" for name in (error.name, *modules)):
+            raise
+        import numpy as np
+
+        remedy = "pip install --force-reinstall pyarrow"
+        if np.__version__.startswith("1."):
+            remedy = "pip install 'pyarrow<26' to keep NumPy 1, or pip install 'numpy>=2'"
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(f"pyarrow cannot be loaded ({cause}); run {remedy}") from None
