@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from pyarrow import parquet
 
 import selfcal_cli
-from selfcal_cli.catalogue.load import first_mapping, load_file, load_pieces
+from selfcal_cli.catalogue.load import first_mapping, load_file
 from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.formats.readers import from_memory
@@ -64,7 +64,7 @@ def piece_of(table, **options):
         mapping_for_fit(raw, options, None, Remarks(), file_is_exposure=False),
         Remarks(),
     )
-    (piece,) = load_pieces([raw], None, options, first, remarks)
+    (piece,) = load_file(raw, None, options, first, remarks)
     return SimpleNamespace(**piece._asdict(), warnings=remarks.warnings)
 
 
