@@ -1,6 +1,7 @@
 """The `selfcal` command: its subcommands, and how it ends when something goes wrong."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -93,9 +94,21 @@ def _skip_garbage_collection_at_exit() -> None:
     gc.freeze()
 
 
+def _escape_what_cannot_be_shown() -> None:
+    """Print σ as \\u03c3 where the encoding lacks it. A ? would make two labels look alike."""
+    for stream in (sys.stdout, sys.stderr):
+        # In UTF-8, surrogateescape loses nothing, and keeps the bytes of a path in a script.
+        if isinstance(stream, io.TextIOWrapper) and (stream.encoding, stream.errors) != (
+            "utf-8",
+            "surrogateescape",
+        ):
+            stream.reconfigure(errors="backslashreplace")
+
+
 def main() -> None:
     """The entry point."""
     os.environ.update(ONE_BLAS_THREAD)  # before NumPy loads
+    _escape_what_cannot_be_shown()
     for number in STOP_SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, _raise_stopped)
