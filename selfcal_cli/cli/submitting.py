@@ -38,16 +38,16 @@ def prepare_submission(
             notes.append(
                 f"the work has only {len(run.chunks)} chunk(s), so some shards will be idle"
             )
-    jobs = request.jobs or cluster.cpus
-    cluster = cluster.model_copy(update={"cpus": max(cluster.cpus, jobs)})
+    chosen = SCHEDULERS[scheduler](cluster, request.jobs)
+    workers = chosen.workers()
     submission = Submission(
-        scheduler=SCHEDULERS[scheduler](cluster),
+        scheduler=chosen,
         command=request.kind,
         inputs=request.inputs,
         scenario=source.document,
         # A simulate file records its scenario's files by name, and a copy would not match.
         copy_files=one_job or not request.inputs,
-        options=["-j", str(jobs), *_table_options(request)],
+        options=[*(["-j", str(workers)] if workers else []), *_table_options(request)],
         target=request.target,
         shards=None if one_job else shards,
     )

@@ -1,36 +1,63 @@
 """Reading the scheduler options that users write: `cluster.directives` and `cluster.time`."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 
 from selfcal_cli.errors import InputError, brief
 
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|\\.|\S)+""")  # with its quotes, as it was written
 
 
-def extract_options(
-    lines: Iterable[str], roles: Mapping[str, str]
-) -> tuple[dict[str, str], list[str]]:
-    """The values of some options by their role, and the lines without those options.
+@dataclass(frozen=True)
+class Option:
+    role: str
+    value: str
+    text: str  # as it was written
+
+
+def read_options(
+    lines: Iterable[str], roles: Mapping[str, str], removed: Collection[str]
+) -> tuple[list[Option], list[str]]:
+    """The options that have a role, and the lines without those whose role is among `removed`.
 
     `roles` is keyed by patterns that match an option's name, and then a value if it is attached.
     """
-    values: dict[str, str] = {}
-    others = []
+    options, others = [], []
     for line in lines:
         words, kept = _WORD.findall(line), []
         while words and not words[0].startswith("#"):
-            word = words.pop(0)
-            role, value = _role_of(word, roles)
-            if not role:
-                kept.append(word)
-                continue
-            if not value and not words:
-                raise InputError(f"cluster.directives: {brief(word)} has no value; give it one")
-            values[role] = _unquoted(value or words.pop(0))
+            text = words.pop(0)
+            role, value = _role_of(text, roles)
+            if role and not value:
+                if not words or words[0].startswith("#"):
+                    raise InputError(f"cluster.directives: {brief(text)} has no value; give it one")
+                value = words.pop(0)
+                text = f"{text} {value}"
+            if role:
+                options.append(Option(role, _unquoted(value), text))
+            if role not in removed:
+                kept.append(text)
         if kept:
             others.append(" ".join(kept + words))
-    return values, others
+    return options, others
+
+
+def slurm_option(name: str, shortest: str = "", letter: str = "") -> str:
+    """The pattern of an option of sbatch, which takes any unique abbreviation of a long one."""
+    names = "|".join(name[:end] for end in range(len(shortest or name), len(name) + 1))
+    short = f"-{letter}|" if letter else ""
+    return rf"({short}--({names})(=|$))(?P<value>.*)"
+
+
+def count(text: str, option: Option) -> int:
+    """A number of cpus or tasks in an option."""
+    if not re.fullmatch(r"\+?0*[1-9][0-9]{0,5}", text.strip()):
+        raise InputError(
+            f"cluster.directives: {brief(option.text)} is no number of cpus; write a whole number "
+            "from 1, or remove it and set cluster.cpus"
+        )
+    return int(text)
 
 
 def _role_of(word: str, roles: Mapping[str, str]) -> tuple[str, str]:

@@ -15,7 +15,7 @@ from selfcal_cli.workers.pool import Pool, ThisProcess
 if TYPE_CHECKING:
     from selfcal_cli.workers.dask_pool import DaskPool
 
-SCHEDULER_CORES = ("SLURM_CPUS_PER_TASK", "LSB_DJOB_NUMPROC")
+SCHEDULER_CORES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "LSB_DJOB_NUMPROC")
 
 
 @dataclass(frozen=True)
@@ -70,12 +70,10 @@ def available_cores() -> int:
     """Those that affinity and cgroups allow, and no more than a scheduler has granted."""
     from joblib import cpu_count
 
-    cores = int(cpu_count())
-    for name in SCHEDULER_CORES:
-        granted = os.environ.get(name, "")
-        if granted.isdecimal() and int(granted) > 0:
-            cores = min(cores, int(granted))
-    return cores
+    granted = [os.environ.get(name, "") for name in SCHEDULER_CORES]
+    # LSF's count is of all hosts. This is "host slots host slots ...", and a job runs on the first.
+    granted += os.environ.get("LSB_MCPU_HOSTS", "").split()[1:2]
+    return min([int(cpu_count()), *(int(n) for n in granted if n.isdecimal() and int(n) > 0)])
 
 
 def _require_dask() -> None:
