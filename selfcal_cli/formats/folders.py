@@ -11,8 +11,10 @@ from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats.writers import format_suffix
 from selfcal_cli.results import store
 
-# Hidden files, a dataset's own records such as _SUCCESS, and what people keep beside their tables.
-_NO_TABLE = re.compile(r"[._].*|readme.*|.*(~|\.(ya?ml|json|md|log|py|sh|png|jpe?g|pdf|html))")
+# Hidden files and folders, a dataset's own records such as _SUCCESS, and backups.
+_HIDDEN = re.compile(r"[._].*|.*~")
+# The files that people keep beside their tables. A folder may have such a name, as band=V.md has.
+_NO_TABLE = re.compile(r"readme.*|.*\.(ya?ml|json|md|log|py|sh|png|jpe?g|pdf|html)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -25,7 +27,8 @@ def _in_folder(folder: Path) -> list[Path]:
     tables = [
         path
         for path in sorted(folder.rglob("*"))
-        if not any(_NO_TABLE.fullmatch(part.lower()) for part in path.relative_to(folder).parts)
+        if not any(map(_HIDDEN.fullmatch, path.relative_to(folder).parts))
+        and not _NO_TABLE.fullmatch(path.name.lower())
         and not path.is_dir()
         and not store.is_result(path)
     ]
