@@ -4,8 +4,9 @@ import io
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from astropy.table import Table, vstack
 from astropy.units import UnrecognizedUnit
 from astropy.utils import minversion
 
+from selfcal_cli.errors import InputError, brief
 from selfcal_cli.files import read_bytes
 from selfcal_cli.formats import astropy_private, conversion, votable_cells
 from selfcal_cli.formats.column import Origin, distinct_names
@@ -23,16 +25,24 @@ from selfcal_cli.formats.request import Request
 from selfcal_cli.formats.table import TABLE_NUMBER, RawTable
 
 _TYPES_IT_LACKS = ("int8", "uint16", "uint32", "uint64", "float16")
+# What a QUERY_STATUS says of an archive's answer, and the remedy.
+_INCOMPLETE = {
+    "OVERFLOW": ("was cut off at a limit of rows", "raise its MAXREC or TOP, or split it"),
+    "ERROR": ("failed", "run it again"),
+}
 
 
 def read(request: Request) -> Iterator[RawTable]:
     document, retyped = _parse(read_bytes(request.path))
     elements = list(document.iter_tables())
+    if not elements and (faults := _query_faults([document, *document.resources])):
+        raise InputError(f"{request.path}: holds no table, since {faults[0]}")
     chosen = request.choose([element.name or "" for element in elements], range(len(elements)))
     for table_number, (index, label) in enumerate(chosen.items(), 1):
         element = elements[index]
         header: dict[str, Any] = {TABLE_NUMBER: table_number}
-        for holder in (document, *_resources_around(element, document), element):
+        holders = (document, *_resources_around(element, document), element)
+        for holder in holders:
             header |= {entry.name: entry.value for entry in (*holder.infos, *holder.params)}
         rows = element.to_table(use_names_over_ids=True)
         names = distinct_names([field.name for field in element.fields])
@@ -46,7 +56,22 @@ def read(request: Request) -> Iterator[RawTable]:
             original=index,
         )
         table = table.with_text_columns([names[field] for field in retyped.get(index, ())])
-        yield from table.in_pieces()
+        said = tuple(f"{table}: may lack rows, since {fault}" for fault in _query_faults(holders))
+        for piece in table.in_pieces():
+            yield replace(piece, warnings=said) if piece.is_first_piece else piece
+
+
+def _query_faults(holders: Iterable[Any]) -> list[str]:
+    """Every status counts: a server writes OK before the rows, and what went wrong after them."""
+    faults = []
+    for info in (info for holder in holders for info in holder.infos):
+        status = str(info.value).strip().upper()
+        if str(info.name).upper() == "QUERY_STATUS" and status in _INCOMPLETE:
+            cause, remedy = _INCOMPLETE[status]
+            text = " ".join((info.content or "").split())
+            detail = f": {brief(text, 120)}" if text else ""
+            faults.append(f"its query {cause} (QUERY_STATUS is {status}{detail}); {remedy}")
+    return list(dict.fromkeys(faults))
 
 
 def _resources_around(element: Any, holder: Any) -> Iterator[Any]:
