@@ -19,6 +19,7 @@ MOST_NUMBERED = 100  # a scenario is searched for the names col1, col2, ... up t
 LONGEST_CELL = 2**30  # with a wrong delimiter on trial, a whole line is one cell
 RULE = r"[-=:+]*(---|===)[-=:+]*"  # a cell of a line drawn under the header
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_MEASURED = re.compile(r"[-+]?\d*[.,]\d+")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _UNCOMMENTED = re.compile(r"^[ \t]*[^#\s]", re.MULTILINE)
 # R quotes every name, and a quoted text never ends right before a letter or another quote.
@@ -156,6 +157,7 @@ class _Header:
     names: list[str]
     has_row_names: bool
     is_sure: bool  # if not, it may be a title, or the first row of a table without a header
+    score: tuple[bool, int, bool, int]
 
 
 def _header(lines: list[str], is_known: Callable[[str], bool]) -> _Header | None:
@@ -164,37 +166,59 @@ def _header(lines: list[str], is_known: Callable[[str], bool]) -> _Header | None
     Every line is tried with every delimiter. The best has as many cells as the rows below it; then
     the most names that we know; then it is no comment; and then it has the most names.
     """
+    used = [mark for mark in DELIMITERS if mark == " " or any(mark in line for line in lines)]
+    found = [best for mark in used if (best := _header_with(mark, lines, is_known))]
+    return max(
+        (one for one in found if not any(_is_cut_from(one, other, lines) for other in found)),
+        key=lambda header: header.score,
+        default=None,
+    )
+
+
+def _header_with(
+    delimiter: str, lines: list[str], is_known: Callable[[str], bool]
+) -> _Header | None:
     data = [n for n, line in enumerate(lines) if re.search(r"\w", line) and not is_comment(line)]
-    best, best_score = None, (-1, 0, 0, 0)
-    for delimiter in DELIMITERS:
-        if delimiter != " " and not any(delimiter in line for line in lines):
+    rows = [cells_of(line.lstrip("# "), delimiter) for line in lines]
+    best: _Header | None = None
+    for index, cells in enumerate(rows):
+        names = [cell for cell in cells if cell.strip(DELIMITERS)]
+        if not _could_be_names(names):
             continue
-        rows = [cells_of(line.lstrip("# "), delimiter) for line in lines]
-        for index, cells in enumerate(rows):
-            names = [cell for cell in cells if cell.strip(DELIMITERS)]
-            if not _could_be_names(names):
-                continue
-            below = list(islice((n for n in data if n > index), 5))
-            fits = sum(trimmed_to(rows[n], len(cells)) is not None for n in below)
-            agrees = 2 * fits > len(below) or (not below and index in data[:1])
-            known = sum(map(is_known, names))
-            may_have_row_names = bool(known) and index in data and not agrees
-            has_row_names = may_have_row_names and _begin_with_row_names(
-                [rows[n] for n in data if n > index], len(cells) + 1
-            )
-            score = (agrees or has_row_names, known, index in data, len(names))
-            if score > best_score:
-                only_words = index in data and not any(map(_NUMBER.fullmatch, names))
-                is_sure = score[0] and bool(known or only_words)
-                header = [""] * has_row_names + cells
-                best, best_score = _Header(index, delimiter, header, has_row_names, is_sure), score
+        is_row = best and all(best.score[:2]) and len(cells) == len(best.names)
+        if is_row and any(map(_MEASURED.fullmatch, names)):
+            continue  # however many of its cells are words that we know, such as star and bad
+        below = list(islice((n for n in data if n > index), 5))
+        fits = sum(trimmed_to(rows[n], len(cells)) is not None for n in below)
+        agrees = 2 * fits > len(below) or (not below and index in data[:1])
+        known = sum(map(is_known, names))
+        may_have_row_names = bool(known) and index in data and not agrees
+        has_row_names = may_have_row_names and _begin_with_row_names(
+            [rows[n] for n in data if n > index], len(cells) + 1
+        )
+        score = (agrees or has_row_names, known, index in data, len(names))
+        if best is None or score > best.score:
+            only_words = index in data and not any(map(_NUMBER.fullmatch, names))
+            is_sure = score[0] and bool(known or only_words)
+            header = [""] * has_row_names + cells
+            best = _Header(index, delimiter, header, has_row_names, is_sure, score)
     return best
+
+
+def _is_cut_from(header: _Header, other: _Header, lines: list[str]) -> bool:
+    """Whether a header is only a line of the other's table, cut within cells such as `Star 7`."""
+    if other.delimiter in (" ", header.delimiter) or not other.is_sure:
+        return False
+    if header.index == other.index:
+        return header.score[-1] < other.score[-1]
+    width = len(cells_of(lines[header.index], other.delimiter))
+    return header.index > other.index and width == len(other.names)
 
 
 def _begin_with_row_names(rows: list[list[str]], width: int) -> bool:
     """As for R, rows have names if they have one more cell than the header, and those differ."""
     firsts = [cells[0] for cells in rows if len(cells) == width]
-    is_measured = any(re.fullmatch(r"[-+]?\d*[.,]\d+", cell) for cell in firsts)
+    is_measured = any(map(_MEASURED.fullmatch, firsts))
     return 2 * len(firsts) > len(rows) and len(set(firsts)) == len(firsts) and not is_measured
 
 
