@@ -1,6 +1,7 @@
 """The `selfcal` command: its subcommands, and how it ends when something goes wrong."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -24,7 +25,12 @@ from selfcal_cli.cli.submit import submit
 from selfcal_cli.cli.validate import validate
 from selfcal_cli.errors import InputError, printable
 from selfcal_cli.version import __version__
-from selfcal_cli.workers.environment import DISK_FULL, ONE_BLAS_THREAD, STOP_SIGNALS
+from selfcal_cli.workers.environment import (
+    DISK_FULL,
+    ONE_BLAS_THREAD,
+    STOP_SIGNALS,
+    explain_broken_pyarrow,
+)
 
 
 class _Stopped(KeyboardInterrupt):
@@ -42,7 +48,8 @@ class _Program(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         code = 2
         try:
-            return super().invoke(ctx)
+            with explain_broken_pyarrow():
+                return super().invoke(ctx)
         except InputError as error:
             message = f"error: {error}"
         except BrokenPipeError:
@@ -102,9 +109,21 @@ def _skip_garbage_collection_at_exit() -> None:
     gc.freeze()
 
 
+def _escape_what_cannot_be_shown() -> None:
+    """Print σ as \\u03c3 where the encoding lacks it. A ? would make two labels look alike."""
+    for stream in (sys.stdout, sys.stderr):
+        # In UTF-8, surrogateescape loses nothing, and keeps the bytes of a path in a script.
+        if isinstance(stream, io.TextIOWrapper) and (stream.encoding, stream.errors) != (
+            "utf-8",
+            "surrogateescape",
+        ):
+            stream.reconfigure(errors="backslashreplace")
+
+
 def main() -> None:
     """The entry point."""
     os.environ.update(ONE_BLAS_THREAD)  # before NumPy loads
+    _escape_what_cannot_be_shown()
     for number in STOP_SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, _raise_stopped)
