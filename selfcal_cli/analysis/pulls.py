@@ -16,7 +16,7 @@ from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.recipe import Recipe
 from selfcal_cli.model.response import TrueResponse
 from selfcal_cli.model.terms import Places
-from selfcal_cli.survey.observing import Design, Survey, noise_terms
+from selfcal_cli.survey.observing import Design, Noise, Survey, noise_terms
 from selfcal_cli.survey.terms import OF_SOURCES
 
 PROBE = (0.3, 0.6)  # the paper's point
@@ -46,9 +46,9 @@ class Pulls:
     @cached_property
     def sources(self) -> Bools:
         """Which sources' rates can be tested."""
-        return self.geometry.visits >= (
-            OUTVOTING_VISITS if self.design.noise.outlier_fraction else 1
-        )
+        noise = self.design.noise
+        has_outliers = noise.outlier_fraction or noise.tails or noise.variables.fraction
+        return self.geometry.visits >= (OUTVOTING_VISITS if has_outliers else 1)
 
     @cached_property
     def points(self) -> tuple[Floats, Floats, Ints]:
@@ -76,7 +76,7 @@ class Pulls:
     @cached_property
     def noise_free_fit(self) -> Fit | None:
         """It tells what the rows can determine of the terms, if there are any."""
-        options = replace(self.options, clip=None, max_iterations=None, jackknife=False)
+        options = without_noise(self.options, self.design.noise)
         return fit(self.geometry, options) if options.terms else None
 
     @cached_property
@@ -216,6 +216,13 @@ class Pulls:
             held = result.problem.priors.held.get(term, np.empty((0, term.size)))
             found.append(values - held @ values @ held)
         return found
+
+
+def without_noise(options: FitOptions, noise: Noise) -> FitOptions:
+    """The options for a noise-free survey, which has no outliers to clip or scatter to measure."""
+    floor = noise.floor if options.tunes_chi2 else options.error_floor
+    plain = replace(options, clip=None, learns_scatter=False, max_iterations=None, jackknife=False)
+    return replace(plain, error_floor=floor)
 
 
 def _form(term: Composed) -> Recipe:

@@ -15,13 +15,14 @@ from selfcal_cli.model.arrays import Array, Floats, Row, records
 
 FALSE_ALARMS = 0.01
 MIN_REALIZATIONS = 10
-# A jackknife's errors are estimates, and are right on average over a family of quantities.
-# They are never below the formal ones, which a floor may make too large for single parameters.
+# The errors of a jackknife or of learned scatter are `estimated`, and are right on average over a
+# family of quantities. A jackknife's are never below the formal ones, which a floor may make
+# too large for single parameters.
 RESPONSE_WIDTHS, OTHER_WIDTHS = (0.8, 1.25), (0.5, 1.25)
 
 
 def pull_tests(
-    names: dict[str, list[str]], slabs: Iterable[Floats], *, jackknife: bool = False
+    names: dict[str, list[str]], slabs: Iterable[Floats], *, estimated: bool = False
 ) -> Array:
     """A row a quantity: the mean and width of its pulls, and their two-sided p-values.
 
@@ -37,7 +38,7 @@ def pull_tests(
         mean = total / count
         scatter = squares - count * mean**2
         width = np.sqrt(scatter / (count - 1))
-    unit = np.where(width > 0, width, 1) if jackknife else 1.0
+    unit = np.where(width > 0, width, 1) if estimated else 1.0
     return records(
         {
             "family": families,
@@ -51,7 +52,7 @@ def pull_tests(
 
 
 def verdicts(
-    fits: Array, pulls: Array, *, chi2_ndof: float | None, jackknife: bool = False
+    fits: Array, pulls: Array, *, chi2_ndof: float | None, estimated: bool = False
 ) -> list[Row]:
     """A row for each kind of test, with its worst case. chi2 is tested if its mean is known."""
     good = fits[solved(fits)]
@@ -67,7 +68,7 @@ def verdicts(
     for family in dict.fromkeys(pulls["family"]) if failed < len(fits) else ():
         members = pulls[pulls["family"] == family]
         for test, expected in (("mean", 0), ("width", 1)):
-            if jackknife and test == "width":
+            if estimated and test == "width":
                 rows.append(_family_width(family.decode(), members["width"], len(fits) - failed))
                 continue
             worst = members[np.abs(members[test] - expected).argmax()]
@@ -83,7 +84,7 @@ def verdicts(
 
 
 def _family_width(family: str, widths: Floats, realizations: int) -> Row:
-    """The rms width, against the nearest of those that a jackknife may give."""
+    """The rms width, against the nearest of those that estimated errors may give."""
     width, freedom = float(np.sqrt(np.mean(widths**2))), np.array(realizations - 1.0)
     nearest = np.clip(width, *(RESPONSE_WIDTHS if family in (RESPONSE, FIELD) else OTHER_WIDTHS))
     p = _two_sided(freedom * (width / nearest) ** 2, freedom)

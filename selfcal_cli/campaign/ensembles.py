@@ -22,7 +22,7 @@ from selfcal_cli.model.frame import Frame
 from selfcal_cli.results.findings import Findings, Kind, messages
 from selfcal_cli.results.rows import WHOLE_FIT, detector_table
 from selfcal_cli.results.store import Result, Writer, cell_prefix
-from selfcal_cli.scenario import cells
+from selfcal_cli.scenario import cells, fitting
 from selfcal_cli.scenario.build import warnings as survey_warnings
 from selfcal_cli.scenario.cells import Cell
 from selfcal_cli.scenario.document import Document, flattened
@@ -166,6 +166,9 @@ class Scan(Ensemble):
             if summary[-1]["failed"] and len(warnings) < EXPLAINED_CELLS:
                 warnings.append(self._failures(cell, fits))
         warnings += dict.fromkeys(text for cell in self.cells for text in _unmeasured(cell))
+        warnings += dict.fromkeys(
+            t for c in self.cells for t in fitting.replaced_keys(c.scenario.fit)
+        )
         total, failed = (sum(row[name] for row in summary) for name in ("realizations", "failed"))
         fits_made = "forecast fits" if self.method == "forecast" else "fits"
         in_cells = f"{len(summary):,} cells" if len(summary) > 1 else "1 cell"
@@ -265,12 +268,13 @@ class Validation(Ensemble):
         (cell,) = self.cells
         followed = Pulls(cell.design, cell.options, noise_free(cell.design, 0).observations)
         jackknife = cell.options.jackknife
-        tests = validation.pull_tests(followed.names, writer.slabs("pulls"), jackknife=jackknife)
+        estimated = jackknife or cell.options.learns_scatter
+        tests = validation.pull_tests(followed.names, writer.slabs("pulls"), estimated=estimated)
         writer.put("pull_tests", tests)
-        fits, tuned = writer.read("fits"), cell.options.error_floor == "auto"
+        fits, tuned = writer.read("fits"), cell.options.tunes_chi2
         is_shared = bool(cell.design.noise.terms) and jackknife
         chi2_ndof = None if tuned or is_shared else cell.options.kept_variance
-        summary = validation.verdicts(fits, tests, chi2_ndof=chi2_ndof, jackknife=jackknife)
+        summary = validation.verdicts(fits, tests, chi2_ndof=chi2_ndof, estimated=estimated)
         notes, problems = [], []
         if followed.true_coefficients is None:
             notes.append("the coefficients are skipped: the truth and the fit differ in form")
@@ -286,12 +290,16 @@ class Validation(Ensemble):
                 "no fit can be sure to tell their outliers"
             )
         if tuned:
-            notes.append("chi2 is skipped: error_floor: auto tunes it")
+            key = "scatter" if cell.options.learns_scatter else "error_floor"
+            notes.append(f"chi2 is skipped: {key}: auto tunes it")
         elif is_shared:
             notes.append("chi2 is skipped: the rows share their noise")
-        if jackknife:
-            most = validation.RESPONSE_WIDTHS[1]
-            notes.append(f"with the jackknife, a family's pulls may have an rms width of {most:g}")
+        if estimated:
+            most, how = (
+                validation.RESPONSE_WIDTHS[1],
+                "the jackknife" if jackknife else "learned scatter",
+            )
+            notes.append(f"with {how}, a family's pulls may have an rms width of {most:g}")
         if len(failed := fits["realization"][~solved(fits)]):
             reason = why_failed(cell, int(failed[0]), geometry=0)
             problems.append(f"{len(failed)} of {len(fits)} fits failed: {reason}")
@@ -311,11 +319,16 @@ class Validation(Ensemble):
             )
         elif wrong and cell.design.noise.terms and not jackknife:
             problems.append("the rows share the noise of noise.terms; try fit.errors: jackknife")
+        elif wrong and cell.design.noise.uneven and not cell.options.learns_scatter:
+            problems.append(
+                f"the noise has {listing(cell.design.noise.uneven)}; try fit.scatter: auto"
+            )
         elif list(wrong) == ["rates"] and cell.options.weights == "observed":
             problems.append(
                 "weighting by the observed counts biases faint rates; try fit.weights: model"
             )
         said = messages("problem", problems) + messages("note", notes)
+        said += messages("warning", fitting.replaced_keys(cell.scenario.fit))
         return Findings(summary, verdict, not wrong, said)
 
 

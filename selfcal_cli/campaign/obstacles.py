@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from selfcal_cli.analysis.metrics import metric_names
+from selfcal_cli.analysis.pulls import without_noise
 from selfcal_cli.analysis.scoring import DesignScorer
 from selfcal_cli.campaign.work import estimate_of, parts_of
 from selfcal_cli.errors import listing
@@ -19,12 +20,8 @@ PROBES = 5  # noise-free realizations
 
 def noise_free_fits(cell: Cell, realization: int = 0) -> list[Fit]:
     """One, or one for each wavelength."""
-    # Both solvers find the same minimum, and there are no outliers to clip or scatter to measure.
-    options = replace(
-        cell.options, solver="newton", max_iterations=None, clip=None, jackknife=False
-    )
-    if options.error_floor == "auto":
-        options = replace(options, error_floor=cell.design.noise.floor)
+    # Both solvers find the same minimum.
+    options = replace(without_noise(cell.options, cell.design.noise), solver="newton")
     data = noise_free(cell.design, realization).observations
     return [fit(part, options) for part in parts_of(data, cell.design, bool(cell.scenario.fit.by))]
 
@@ -73,16 +70,17 @@ def remedy(cell: Cell) -> str:
             return "the fits do not converge: raise fit.max_iterations"
     if noise.zero_point_scatter and not options.zero_points:
         return "the exposures' zero points scatter: set fit.zero_points: exposure"
-    if noise.outlier_fraction and options.clip is None:
-        return "the outliers are not clipped: set fit.clip: 4"
+    is_allowed_for = options.learns_scatter or (options.clip and noise.uneven == ["noise.outliers"])
+    if noise.uneven and not is_allowed_for:
+        return f"the fit does not allow for {listing(noise.uneven)}: set fit.scatter: auto"
     if noise.terms:
         names = listing(term.name for term, _ in noise.terms)
         return (
             f"the rows share the noise {names}, which more sources do not average out: raise "
             "requirement.max_exposures, or fit a term for it"
         )
-    if noise.floor and not options.error_floor:
-        return "the noise's floor is not allowed for: set fit.error_floor: auto"
+    if noise.floor and not (options.error_floor or options.learns_scatter):
+        return "the noise's floor is not allowed for: set fit.scatter: auto"
     return (
         "raise requirement.max_exposures, or use more or brighter sources, longer exposures "
         "or wider dithers"

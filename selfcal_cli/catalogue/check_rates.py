@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander2d
+from scipy.sparse import csr_array
 
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.model.arrays import Array, Bools, Floats, Ints, Rows
@@ -14,6 +15,7 @@ PAIRS = 10_000  # so many pairs of rows are compared in a partition
 FEWEST_PAIRS = 20  # fewer show nothing
 FEWEST_SOURCES = 5
 PAIRS_A_COEFFICIENT = 10  # with fewer, a surface would also fit the differences of strangers
+PAIRS_AN_OFFSET = 4  # likewise for the offsets of exposures
 HIGHEST_DEGREE = 6  # of that surface, in x and in y
 # Two rows disagree if ln(rate) differs by more than a flat field explains, and by so many sigma.
 DISAGREEMENT, SIGMA = 0.3, 5
@@ -75,6 +77,7 @@ def compare_pairs(rows: Rows, visits: Ints, among: Bools) -> Pairs:
     level = np.log(np.where(counts > 0, rate, 1))
     levels = [level, _less_group_means(level, counts > 0, rows)]
     if _disagree(levels, a, b, rows).any():
+        levels.append(_less_group_offsets(level, a, b, rows))
         levels += [_less_surface(values, a, b, rows) for values in levels]
     disagrees, stranger_disagrees = np.zeros((2, len(one)), bool)
     disagrees[positive] = _disagree(levels, a, b, rows)
@@ -111,6 +114,22 @@ def _less_group_means(level: Floats, positive: Bools, rows: Rows) -> Floats:
         if name.startswith(label_key("")):
             means = np.bincount(codes, level * positive) / np.bincount(codes, positive).clip(1)
             level = level - means[codes]
+    return level
+
+
+def _less_group_offsets(level: Floats, a: Ints, b: Ints, rows: Rows) -> Floats:
+    """Take out the offset of each exposure or other group that the pairs of rows call for.
+
+    A group's mean would do as well only if all groups had sources of the same brightness.
+    """
+    from scipy.sparse.linalg import lsqr
+
+    for codes in (codes for name, codes in rows.items() if name.startswith(label_key(""))):
+        if PAIRS_AN_OFFSET * len(np.unique(codes[a])) <= len(a):
+            pairs, signs = np.tile(np.arange(len(a)), 2), np.repeat([1.0, -1.0], len(a))
+            entries = (signs, (pairs, np.r_[codes[a], codes[b]]))
+            design = csr_array(entries, shape=(len(a), codes.max() + 1))
+            level = level - lsqr(design, level[a] - level[b], iter_lim=50)[0][codes]
     return level
 
 

@@ -61,6 +61,7 @@ def _observations(
         "model": outcome["model"],
         "residual": rows["counts"] - outcome["model"],
         "pull": outcome["pull"],
+        "weight": outcome["weight"],
         "used": outcome["reason"] == 0,
         "reason": np.array(list(REASONS), "S")[outcome["reason"]],
     }
@@ -76,6 +77,7 @@ def _outcome(chunk: Chunk, rows: Rows, fitted: Rows, left_out: dict[str, Ints]) 
         "realization": np.full(count, -1, np.int32),
         "model": np.full(count, np.nan),
         "pull": np.full(count, np.nan),
+        "weight": np.zeros(count, np.float32),
         "variance": rows["variance"].copy(),
         "reason": rows["reason"].copy(),
     }

@@ -20,10 +20,14 @@ def overall_checks(result: Fit, scatter: Scatter) -> Iterator[Check]:
 
     A failed check follows if the response is not positive wherever sources fall.
     """
-    unclipped: Remedy = {"fit.clip": 4} if result.options.clip is None else {}
-    yield _chi2(result, scatter, unclipped)
+    options = result.options
+    remedy: Remedy = {} if options.learns_scatter else {"fit.scatter": "auto"}
+    remedy |= {"fit.error_floor": 0} if options.error_floor else {}
+    remedy |= {"fit.clip": None} if options.clip else {}
+    if not options.learns_scatter:  # which makes chi2 what it should be
+        yield _chi2(result, scatter, remedy)
     if result.weights.floor and scatter.stated:
-        yield _floor(result.weights.floor, scatter, unclipped)
+        yield _floor(result.weights.floor, scatter, remedy)
     yield _scatter(scatter)
     if (lowest := lowest_response(result)) <= 0:
         yield Check("positive response", False, np.nan, 1.0, {}, not_positive(lowest))
@@ -46,28 +50,26 @@ def not_positive(lowest: float) -> str:
     """Return the message for a response that falls to `lowest`, which is 0 or less."""
     return (
         f"the response is not positive everywhere (down to {lowest:.3g} where sources fall); "
-        "lower fit.degree, or set fit.clip and fit.error_floor"
+        "lower fit.degree, or set fit.scatter: auto"
     )
 
 
-def _chi2(result: Fit, scatter: Scatter, unclipped: Remedy) -> Check:
+def _chi2(result: Fit, scatter: Scatter, remedy: Remedy) -> Check:
     """Return the check "chi2", which fails if the fit's p-value is below POOR_P_VALUE.
 
-    Its size is the fractional scatter beyond the stated errors. The remedy is an automatic floor,
-    or `unclipped` if the fit has one already.
+    Its size is the fractional scatter beyond the stated errors.
     """
     excess = float(np.sqrt(max(scatter.after**2 - scatter.stated**2, 0)))
     if not result.p_value < POOR_P_VALUE:
         return Check("chi2", True, result.p_value, excess)
-    remedy = {"fit.error_floor": "auto"} if result.options.error_floor != "auto" else unclipped
     advice = (
         f"poor chi2: {chi2_in_words(result)}, so the rows scatter more than their errors say. "
-        "Mend any other failure first, since a floor only hides it"
+        "Mend any other failure first, since learning the scatter only hides it"
     )
     return Check("chi2", False, result.p_value, excess, remedy, advice)
 
 
-def _floor(floor: float, scatter: Scatter, unclipped: Remedy) -> Check:
+def _floor(floor: float, scatter: Scatter, remedy: Remedy) -> Check:
     """Return the check "error floor", which fails if the floor is large beside the stated errors.
 
     The floor must exceed both LARGE_FLOOR and BESIDE_ERRORS times the stated fractional error.
@@ -78,7 +80,7 @@ def _floor(floor: float, scatter: Scatter, unclipped: Remedy) -> Check:
         f"the floor is {floor:.1%} where the stated errors are {scatter.stated:.2%}, so the "
         "model misses something large and the response may be off by as much"
     )
-    return Check("error floor", False, np.nan, floor, unclipped, advice)
+    return Check("error floor", False, np.nan, floor, remedy, advice)
 
 
 def _scatter(scatter: Scatter) -> Check:

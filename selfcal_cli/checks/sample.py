@@ -8,6 +8,7 @@ import numpy as np
 from selfcal_cli.inference import normal
 from selfcal_cli.inference.floor import Misfit, needed_floor
 from selfcal_cli.inference.jackknife import LEAST_GROUPS
+from selfcal_cli.inference.learned_scatter import OUTLYING
 from selfcal_cli.inference.leave_out import Groups
 from selfcal_cli.inference.matrices import scaled_independent, solve_transposed
 from selfcal_cli.inference.measurable import Levers, lever_sums
@@ -28,7 +29,7 @@ MOST_ZERO_POINTS = 2_500  # more are taken as known
 DEPENDENT = 1e-8  # of a column's information: with less left, others span it
 MEASURED = "its measured counts"  # `counts` has them in proportion to the rates
 _LINEAR, _SIGNAL = "its linear counts", "its signal"
-_THROUGHPUT, _VARIANCE, _USED = "its throughput", "its variance", "it is used"
+_THROUGHPUT, _VARIANCE, _SHARE = "its throughput", "its variance", "its share of its weight"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ class Sample:
         arguments = (result.weights.parts, result.minimum.point.predictions, share)
         self.with_clipped = stacked_observations(list(result.problem.parts.map(_drawn, *arguments)))
         data = self.with_clipped
-        self.data = data = data[data.repeated(data.columns[_USED])]
+        self.data = data = data[data.repeated(data.columns[_SHARE] > 0)]
         self.throughput = data.columns[_THROUGHPUT]
         self.observed = data.observed()
         self.places = Places(data.x, data.y, data.detector, data.columns | {GROUP: data.group})
@@ -65,7 +66,9 @@ class Sample:
         self.rates = data.rates(self.throughput, 1 / self.variance)[0]
         weighted = self.throughput / np.sqrt(self.variance)
         self.model = data.per_row(self.rates) * weighted
-        self.residuals = data.counts / np.sqrt(self.variance) - self.model
+        # Under Student's t, the pull of a row on a new parameter is more than its weight says.
+        self.influence = result.weights.influence
+        self.residuals = self.influence * (data.counts / np.sqrt(self.variance) - self.model)
         self.direction = weighted / data.per_row(np.sqrt(data.source_sums(weighted**2)))
         self.linear = data.columns.get(_LINEAR, data.per_row(self.rates) * self.throughput)
         self.ndof = min(result.ndof, len(data) - len(data.visits))
@@ -101,10 +104,12 @@ class Sample:
 
         If chi2 is high, the fit's variances get the floor that they lack, and the references' are
         scaled up to their real scatter. Otherwise a few bright rows, or references whose errors are
-        understated, would make any candidate significant.
+        understated, would make any candidate significant. Learned weights are kept as they are.
         """
         data, result = self.data, self.fit
         variance, kept = data.columns[_VARIANCE], result.options.kept_variance
+        if result.options.learns_scatter:
+            return variance / data.columns[_SHARE], 1.0
         scale = result.chi2 / result.ndof
         if scale <= kept:
             return variance, scale
@@ -135,13 +140,15 @@ class Sample:
         freedom = self.data.residual_variance(self.throughput, 1 / variance)
         squares = (self.data.counts - self._expected(variance)) ** 2 / variance
         pulls = (squares / np.maximum(freedom, 1e-9))[~self.observed]
+        if self.fit.options.learns_scatter:  # a false match is not clipped then
+            pulls = np.minimum(self.influence * pulls, OUTLYING**2)
         return float(pulls.mean()), len(pulls)
 
     @property
     def reference_misfit(self) -> tuple[float, int, float]:
         """Return the references' mean squared pull, number, and median stated fractional error."""
         stated, rows = self.data.columns[_VARIANCE], ~self.observed
-        error = float(np.median(np.sqrt(stated[rows]) / self.data.counts[rows]))
+        error = float(np.median(np.sqrt(self.data.variance[rows]) / self.data.counts[rows]))
         return *self._references(np.where(rows, stated, self.variance)), error
 
     def design(self, columns: TermColumns, size: int, *, adds: bool = False) -> Derivatives:
@@ -220,7 +227,7 @@ def _drawn(
 ) -> Observations:
     """Return one partition's rows of a random `share` of its fitted sources, clipped or not.
 
-    The fit's throughput, variance and mask of used rows are added as columns. `counts` is made
+    The fit's throughput, variances and shares of the weights are added as columns. `counts` is made
     proportional to the rates, and the column MEASURED keeps the measured counts.
     """
     chosen = data.fitted(weighting.variance > 0)
@@ -228,7 +235,7 @@ def _drawn(
         names = data.columns.get(ROW, data.source)[data.bounds[:-1]]
         chosen &= data.per_row(scrambled(names) < share)
     of_fit: Rows = {_THROUGHPUT: prediction.throughput, _VARIANCE: weighting.variance}
-    of_fit |= {_USED: weighting.used, MEASURED: data.counts}
+    of_fit |= {_SHARE: weighting.shares, MEASURED: data.counts}
     if prediction.tangent:
         of_fit |= {_LINEAR: prediction.tangent.linear, _SIGNAL: prediction.tangent.signal}
     return replace(prediction.proportional(data), columns=data.columns | of_fit)[chosen]

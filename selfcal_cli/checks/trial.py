@@ -75,7 +75,7 @@ class Trial:
     @property
     def share(self) -> float:
         """Return the fraction of the sample's chi2 that the new columns explain."""
-        return self.gain / (self.sample.scale * self.sample.ndof)
+        return self.gain / (self.sample.influence * self.sample.scale * self.sample.ndof)
 
     @cached_property
     def coefficients(self) -> Floats:

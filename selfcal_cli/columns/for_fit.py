@@ -108,7 +108,7 @@ def _guess(table: RawTable, options: ReadOptions, *, file_is_exposure: bool) -> 
         kind = measurement(guess.found)
         measured = f"{kind} ({guess.found[kind]})" if kind else "measurement"
         text = f"no column is recognised as the variance or error of the {measured}"
-        comment = "or variance; or variance: poisson; or set fit.error_floor"
+        comment = "or variance; or variance: poisson; or set fit.scatter: auto"
         guess.problems.append(Problem(text, "error", comment=comment))
     for name, key in (options.numbers | options.labels).items():
         is_role = not guess.lacks(name) or (name == "exposure" and file_is_exposure)
@@ -168,7 +168,7 @@ def _check_poisson(table: RawTable, mapping: ColumnMapping) -> None:
         what = "magnitudes" if kind == "magnitude" else f"fluxes in {unit}"
         raise InputError(
             f"{table.title}: {what} have no Poisson errors; map an error column, "
-            "or set fit.error_floor"
+            "or set fit.scatter: auto"
         )
 
 

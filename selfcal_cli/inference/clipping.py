@@ -40,6 +40,11 @@ def clip(
         worst = pending.per_row(np.maximum.reduceat(pulls, pending.bounds[:-1]))
         used[rows[(pulls > limit) & (pulls >= WORST_SHARE * worst)]] = False
         pending, rows = pending[worst > limit], rows[worst > limit]  # the other sources are done
-    clipped = data.source_sums(~used & (weights > 0))
-    variable = (clipped >= 2) & (clipped >= VARIABLE_SHARE * data.visits)
+    variable = variable_sources(data, ~used & (weights > 0))
     return used & ~data.per_row(variable), variable
+
+
+def variable_sources(data: Observations, outliers: Bools) -> Bools:
+    """Return a mask of the sources that have so many outlying rows that they vary, [sources]."""
+    count = data.source_sums(outliers)
+    return (count >= 2) & (count >= VARIABLE_SHARE * data.visits)

@@ -2,9 +2,14 @@
 
 1. Start from a flat response, or with very many parameters from the fit without terms, and with
    weights that need no model. Find what the rows can tell of any curves and offsets.
-2. For a large problem whose weights depend on the solution, settle those on rough minima.
+2. For a large problem whose weights depend on the solution, or to learn the scatter, settle the
+   weights on rough minima.
 3. Converge. While the solution calls for other weights or priors, take those and converge again.
 4. Refuse a solution that leaves the response undetermined.
+
+A fit that learns the scatter has the robust start of `start` in place of the first phase. Any other
+is repeated from that start if it shows signs of having been misled. The first result stands unless
+the two differ, so that a fit which was right keeps every digit that its users have pinned.
 """
 
 import math
@@ -13,7 +18,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from selfcal_cli.inference import robust, solvers
+from selfcal_cli.inference import learned_scatter, robust, solvers, start
 from selfcal_cli.inference.alternating import alternating
 from selfcal_cli.inference.covariance import MAX_RESPONSE_ERROR
 from selfcal_cli.inference.factors import UnconstrainedError
@@ -22,6 +27,7 @@ from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.outcome import Fit, Minimum, Status, understatement
 from selfcal_cli.inference.problem import Problem
 from selfcal_cli.inference.solvers import Curvature, Search
+from selfcal_cli.inference.weighting import Weighting, Weights
 from selfcal_cli.model.arrays import Floats
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.storage.memory import InMemory
@@ -32,6 +38,11 @@ MAX_ROUNDS = 40  # the last one's fit stands if a row flips in and out
 PATIENCE = 10  # times the iterations: a term that is far too poor trades slowly with the surface
 LARGE_ROWS, LARGE_PARAMETERS = 100_000, 500  # from which a normal matrix is worth saving
 HUGE_PARAMETERS = 5_000
+CAUTIOUS_ROUNDS = 3
+# Signs that a start has misled a fit:
+LOST_SHARE = 0.3  # of the rows of a zero point or a detector, and at least two, are left out
+LARGE_FLOOR, POOR_CHI2 = 0.03, 10.0  # the latter for each degree of freedom
+APART = 3.0  # sigma, of a zero point or a gain: two fits that are so far apart differ
 
 
 def fit(
@@ -45,18 +56,79 @@ def fit(
     `on_round` is called with the number of each round of minimising, from 1.
     """
     parts = InMemory([data]) if isinstance(data, Observations) else data
-    return _Fitting(Problem(parts, options), on_round).outcome()
+    problem = Problem(parts, options)
+    if options.learns_scatter:
+        return _Fitting(problem, on_round, start.robust_levels(problem)).outcome()
+    first = _Fitting(problem, on_round).outcome()
+    if not _may_be_misled(first):
+        return first
+    problem = Problem(parts, options)
+    levels = start.robust_levels(problem)
+    if options.clip is None and np.ptp(np.append(levels, 0)) < start.CLOSE_ENOUGH:
+        return first  # without clipping there is one minimum near a flat response
+    second = _Fitting(problem, on_round, levels).outcome()
+    return second if second.minimum and _differ(first, second) else first
+
+
+def _may_be_misled(result: Fit) -> bool:
+    """Return whether a fit with zero points or gains has failed, fits its rows badly, or has
+    clipped many of the rows that set one of those.
+    """
+    options = result.options
+    if not (options.zero_points or options.fits_gains) or options.max_iterations:
+        return False
+    if not result.minimum or result.chi2 > POOR_CHI2 * max(result.ndof, 1):
+        return True
+    if options.error_floor == "auto" and result.weights.floor > LARGE_FLOOR:
+        return True
+    if options.clip is None:
+        return False
+    layout = result.problem.layout
+    arguments = (result.weights.parts, layout.size - layout.dense, options.detectors)
+    rows, lost = result.problem.parts.total(_lost_rows, *arguments)
+    return bool(((lost >= 2) & (lost >= LOST_SHARE * rows)).any())
+
+
+def _lost_rows(data: Observations, weighting: Weighting, groups: int, detectors: int) -> Floats:
+    """Return how many rows of repeated sources each zero-point group and then each detector has in
+    one partition, and how many of them are not used; shape [2, groups + detectors].
+    """
+    counted = data.observed(data.repeated(data.fitted()))
+    return np.array(
+        [
+            np.r_[
+                np.bincount(data.group[rows], minlength=groups)[:groups],
+                np.bincount(data.detector[rows], minlength=detectors),
+            ]
+            for rows in (counted, counted & ~weighting.used)
+        ]
+    )
+
+
+def _differ(first: Fit, second: Fit) -> bool:
+    """Return whether the first fit has no solution, or a zero point or a gain that is far from the
+    second's, by the second's errors.
+    """
+    if not first.minimum:
+        return True
+    values, errors = np.hstack([second.zero_points, (second.gains, second.response.gain_errors)])
+    distances = np.abs(np.r_[first.zero_points[0], first.gains] - values)
+    return bool((distances > APART * errors + 1e-9).any())
 
 
 class _Fitting:
     """One fit in progress: its problem, its present weights, and its search for the minimum."""
 
-    def __init__(self, problem: Problem, on_round: Callable[[int], None] | None) -> None:
-        self.problem, self._on_round, self._rounds = problem, on_round, 0
+    def __init__(
+        self, problem: Problem, on_round: Callable[[int], None] | None, levels: Floats | None = None
+    ) -> None:
+        """`levels` are the parameters of a robust start, if the fit is to have one."""
+        self.problem, self._on_round, self._rounds, self._levels = problem, on_round, 0, levels
         self._search: Search | None = None
         self._weigh(robust.initial(problem.parts, problem.options))
         rows, parameters = self.weights.used_rows.rows, problem.layout.size
-        self._is_large = rows > LARGE_ROWS or parameters > LARGE_PARAMETERS
+        is_large = rows > LARGE_ROWS or parameters > LARGE_PARAMETERS
+        self._settles_first = is_large or problem.options.learns_scatter
 
     def outcome(self) -> Fit:
         """Run the fit and return the `Fit`, whose status is ok, not_converged or unconstrained."""
@@ -81,12 +153,17 @@ class _Fitting:
         """
         options = self.problem.options
         self._require_rows()
+        is_cautious = self._levels is not None and options.reweighted
+        if is_cautious:
+            self._weigh(start.cautious_weights(self.problem, self.problem.at(self._start())))
         self._search = search = Search(self.problem, self._start())
         error_at_start = search.curvature.response_error if options.zero_points else 0.0
         if self.problem.layout.nonlinear:
             self._find_what_is_measurable(search)
         converged = True
-        if self._is_large and options.reweighted:
+        if is_cautious:
+            self._approach_cautiously(search)
+        if self._settles_first and options.reweighted:
             converged = self._settle_weights(search)
         converged = converged and self._converge(search)
         self._require_response(search, error_at_start, converged=converged)
@@ -100,16 +177,23 @@ class _Fitting:
         the solver would creep along a curved valley, and each new normal matrix is costly.
         """
         problem = self.problem
-        start = np.zeros(problem.layout.size)
+        if self._levels is not None:
+            return self._levels
         if problem.layout.dense > HUGE_PARAMETERS:
             plain = fit(problem.parts, replace(problem.options, terms=()))
-            places = {
-                term.name: plain.problem.layout.place(term) for term in plain.problem.layout.terms
-            }
-            for term in problem.layout.terms:
-                if plain.minimum and term not in problem.options.terms:
-                    start[problem.layout.place(term)] = plain.parameters[places[term.name]]
-        return start
+            if plain.minimum:
+                return problem.layout.adopted(plain.problem.layout, plain.parameters)
+        return np.zeros(problem.layout.size)
+
+    def _approach_cautiously(self, search: Search) -> None:
+        """Move `search` close to the minimum under cautious weights; then take the fit's own."""
+        for number in range(CAUTIOUS_ROUNDS):
+            if number:
+                self._weigh(start.cautious_weights(self.problem, search.point))
+                search.evaluate_again()
+            self._minimise(search, solvers.approach)
+        self._reweigh(search)
+        search.renew_curvature()
 
     def _find_what_is_measurable(self, search: Search) -> None:
         """Take one step, then tell the priors which parts of curves and offsets to hold or free.
@@ -144,10 +228,10 @@ class _Fitting:
     def _converge(self, search: Search) -> bool:
         """Minimise chi2 until the weights and priors settle; return False if the solver gives up.
 
-        It also returns True after MAX_ROUNDS rounds. A large problem's weights are settled
-        beforehand, and are not changed here.
+        It also returns True after MAX_ROUNDS rounds. Weights that were settled beforehand are not
+        changed here.
         """
-        reweighs = self.problem.options.reweighted and not self._is_large
+        reweighs = self.problem.options.reweighted and not self._settles_first
         while self._minimise(search, solvers.newton):
             if self._rounds == MAX_ROUNDS:
                 return True
@@ -169,8 +253,9 @@ class _Fitting:
         if options.zero_points:
             # A fit that has run off along a free gradient finds spurious curvature where it stops,
             # so the error of a flat response counts too.
-            if options.reweighted and not self._is_large:
-                flat = problem.at(np.zeros(problem.layout.size))
+            # At a flat response, though, the rows have no lever on a curve or an offset.
+            if options.reweighted and not (self._settles_first or problem.layout.nonlinear):
+                flat = problem.at(self._start())
                 system = solvers.system_at(problem, flat)
                 error_at_start = Curvature.of(problem, flat, system).response_error
             error = max(error, error_at_start)
@@ -203,17 +288,21 @@ class _Fitting:
         place = problem.layout.place(problem.layout.zero_points)
         of_prior = float(problem.priors.precision[place] @ point.parameters[place] ** 2)
         ndof = self._ndof(search.curvature) - min(of_prior, len(problem.groups))
-        update = robust.reweigh(
-            problem.proportional(point), problem.options, point, self.weights, ndof
-        )
-        if robust.settled(self.weights, update):
+        if problem.options.learns_scatter:
+            update = learned_scatter.learned_weights(problem, point, self.weights, ndof)
+            is_settled = learned_scatter.settled(self.weights, update)
+        else:
+            parts = problem.proportional(point)
+            update = robust.reweigh(parts, problem.options, point, self.weights, ndof)
+            is_settled = robust.settled(self.weights, update)
+        if is_settled:
             return False
         self._weigh(update)
         self._require_rows()
         search.evaluate_again()
         return True
 
-    def _weigh(self, weights: robust.Weights) -> None:
+    def _weigh(self, weights: Weights) -> None:
         """Make these the weights of the fit and of its problem."""
         self.weights, self.problem.weighting = weights, weights.parts
 

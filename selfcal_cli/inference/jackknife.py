@@ -72,18 +72,25 @@ class UnitErrors:
 
 
 def jackknife(
-    problem: Problem, point: Point, curvature: Curvature, *, repeats: int, first_order: bool
+    problem: Problem,
+    point: Point,
+    curvature: Curvature,
+    *,
+    repeats: int,
+    influence: float,
+    first_order: bool,
 ) -> list[UnitErrors]:
     """Return the jackknife's `UnitErrors` for each of the fit's kinds of unit, such as sources.
 
     If no kind has enough jackknife groups, a last entry leaves out single rows. `repeats` counts
     the rows beyond each source's first. `first_order` takes one pass, and understates the errors if
-    a few jackknife groups hold most of a mode.
+    a few jackknife groups hold most of a mode. The weights are held while groups are left out, and
+    `influence` is how much longer the steps would be if they were not.
     """
     results: list[UnitErrors] = []
     for units in (problem.options.units, (ROW_UNIT,)):
         if units and all(result.steps is None for result in results):
-            resampling = _Jackknife(problem, point, curvature, units, repeats)
+            resampling = _Jackknife(problem, point, curvature, units, repeats, influence)
             results += resampling.errors(first_order=first_order)
     return results
 
@@ -101,14 +108,17 @@ class _Jackknife:
         curvature: Curvature,
         units: tuple[str, ...],
         repeats: int,
+        influence: float,
     ) -> None:
         """Take the first pass over the rows, which adds up the `GroupSums` of each kind of unit."""
-        self._repeats, self._parameters = repeats, point.parameters
+        self._repeats, self._parameters, self._influence = repeats, point.parameters, influence
         self._problem, self._curvature, self._units = problem, curvature, units
         self._system, self._layout = curvature.system, problem.layout
         self._arguments = (point.weighting, curvature.point.predictions, self._layout, units)
         count = problem.options.jackknife_groups
-        shares = problem.parts.map(first_pass, *self._arguments, count, point.predictions)
+        shares = problem.parts.map(
+            first_pass, *self._arguments, count, point.predictions, influence
+        )
         self._sums = next(shares)
         for share in shares:
             self._sums = [total + more for total, more in zip(self._sums, share, strict=True)]
@@ -132,6 +142,7 @@ class _Jackknife:
             frees = self._frees_a_mode(np.asarray(emptied.any(axis=1)))
             # A parameter without rows has no part in the equations that are left, and stays put.
             steps = self._exact_steps(target, ~emptied & ~frees)
+        first_steps, steps, target = (self._influence * a for a in (first_steps, steps, target))
         by_unit = (np.split(a, len(self._units), axis=-1) for a in (first_steps, steps, frees))
         results = list(map(self._of_unit, self._units, self._sums, *by_unit))
         if not postpones:

@@ -71,11 +71,13 @@ def first_pass(
     units: tuple[str, ...],
     count: int,
     prediction: Prediction,
+    influence: float,
 ) -> list[GroupSums]:
     """Return one partition's `GroupSums` for each kind of jackknife unit in `units`.
 
     Each kind has `count` jackknife groups. The derivatives are taken at `at_curvature`, where the
-    normal matrix was built, and the residuals at `prediction`, the solution.
+    normal matrix was built, and the residuals at `prediction`, the solution. `influence` is that
+    of the fit's `Weights`.
     """
     about = at_curvature.linearised(data, weighting)
     residuals = prediction.residuals(data, weighting)
@@ -97,7 +99,9 @@ def first_pass(
             groups.add_gradients(sums.gradients, ranges, residuals[block.rows])
             groups.add_information(sums.information, squares)
             lost, whole = groups.shares(model[block.rows])
-            excess, at_unit = groups.rate_scatter(model[block.rows], residuals[block.rows])
+            excess, at_unit = groups.rate_scatter(
+                model[block.rows], influence * residuals[block.rows]
+            )
             sums.lost, sums.whole = sums.lost + lost, sums.whole + whole
             sums.rate_excess += excess
             sums.rate_excess_at_unit += at_unit

@@ -51,6 +51,17 @@ class Layout:
         ranges = [np.arange(term.size) + self.place(term).start for term in terms]
         return np.concatenate([np.empty(0, int), *ranges])
 
+    def adopted(self, simpler: "Layout", parameters: Floats) -> Floats:
+        """Return the parameters of a model with fewer terms, or a lower degree, in this layout.
+
+        Whatever the simpler model lacks is 0. Users' own terms are not carried over.
+        """
+        places = {term.name: self.place(term) for term in self.terms if not term.may_overlap}
+        adopted = np.zeros(self.size)
+        for term in simpler.terms:
+            adopted[places[term.name]][: term.size] = parameters[simpler.place(term)]
+        return adopted
+
     def columns(self, block: Block, *, for_sums: bool = False) -> dict[Term, TermColumns]:
         """Return each term's fixed columns of the design matrix, for one block of rows.
 

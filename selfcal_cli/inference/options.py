@@ -39,6 +39,7 @@ class FitOptions:
     zero_point_prior: float | None = None
     error_floor: float | Literal["auto"] = 0.0
     clip: float | None = None
+    learns_scatter: bool = False  # in place of the floor and the clipping
     jackknife: bool = False  # whether the jackknife's errors are the ones to report
     units: tuple[str, ...] = ()  # the kinds of jackknife unit, such as sources; checks use them too
     jackknife_groups: int = 20
@@ -99,8 +100,14 @@ class FitOptions:
 
     @property
     def reweighted(self) -> bool:
-        """Return whether the weights depend on the solution: by the model, a floor or clipping."""
-        return self.weights == "model" or self.error_floor != 0 or self.clip is not None
+        """Return whether the rows' weights depend on the solution."""
+        is_robust = self.learns_scatter or self.error_floor != 0 or self.clip is not None
+        return is_robust or self.weights == "model"
+
+    @property
+    def tunes_chi2(self) -> bool:
+        """Return whether the errors are sized from the residuals, so that chi2 tests nothing."""
+        return self.learns_scatter or self.error_floor == "auto"
 
     @cached_property
     def surface(self) -> Surface:

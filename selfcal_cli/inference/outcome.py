@@ -14,8 +14,8 @@ from selfcal_cli.inference.priors import FIRST_SIZE
 from selfcal_cli.inference.problem import Point, Prediction, Problem
 from selfcal_cli.inference.rates import Rates, rate_gradients, rates_with_errors
 from selfcal_cli.inference.reported import ReportedErrors, ZeroPointErrors
-from selfcal_cli.inference.robust import Weights
 from selfcal_cli.inference.solvers import Curvature
+from selfcal_cli.inference.weighting import Weights
 from selfcal_cli.model.arrays import Bools, Floats, Ints, Row
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.fitted import FittedResponse, FittedTerm
@@ -70,16 +70,21 @@ class Fit:
         """
         if not self.minimum:
             return np.nan
+        of_rows = self.minimum.point.misfit * self.weights.influence
         if not self.options.zero_point_prior:
-            return self.minimum.point.misfit
+            return of_rows
         pulls = self.parameters[self.problem.layout.dense :] / self.options.zero_point_prior
-        return self.minimum.point.misfit + float(pulls @ pulls)
+        return of_rows + float(pulls @ pulls)
 
     @property
     def p_value(self) -> float:
-        """Return the chance of a chi2 this large, allowing for clipping; NaN if Ndof <= 0."""
-        chi2 = self.chi2 / self.options.kept_variance
-        return float(chdtrc(self.ndof, chi2)) if self.ndof > 0 else np.nan
+        """Return the chance of a chi2 this large, allowing for clipping.
+
+        It is NaN if Ndof <= 0, or if the scatter is learned, since chi2 is then Ndof by design.
+        """
+        if self.ndof <= 0 or self.options.learns_scatter:
+            return np.nan
+        return float(chdtrc(self.ndof, self.chi2 / self.options.kept_variance))
 
     @cached_property
     def response_error(self) -> float:
@@ -316,6 +321,7 @@ class Fit:
             self.minimum.point,
             self.minimum.curvature,
             repeats=used.rows - used.sources,
+            influence=self.weights.influence,
             first_order=is_large and not self.options.jackknife,
         )
 

@@ -103,7 +103,9 @@ def _spanned(term: Term, layout: Layout, matrix: Floats) -> Floats:
     others = layout.indices([other for other in layout.dense_terms if not other.may_overlap])
     indices, others = layout.indices([term]), np.setdiff1d(others, layout.held)
     sizes, directions = np.linalg.eigh(matrix[np.ix_(indices, indices)])
-    measured = sizes > ABSORBED * max(sizes.max(), matrix.diagonal().max())
+    factors = layout.indices([other for other in layout.dense_terms if other.role != "offset"])
+    # An offset's information is left out of the comparison, since it depends on the counts' unit.
+    measured = sizes > ABSORBED * max(sizes.max(), matrix.diagonal()[factors].max())
     whitening = directions[:, measured] / np.sqrt(sizes[measured])
     remaining = schur_complement(matrix, indices, others)
     shares, combinations = np.linalg.eigh(whitening.T @ remaining @ whitening)

@@ -6,9 +6,17 @@ import numpy as np
 
 from selfcal_cli.inference import clipping
 from selfcal_cli.inference.floor import Misfit, needed_floor
+from selfcal_cli.inference.histogram import MAD_TO_SIGMA
 from selfcal_cli.inference.options import FitOptions
 from selfcal_cli.inference.problem import Point, Prediction
-from selfcal_cli.inference.weighting import UsedRows, Weighting
+from selfcal_cli.inference.weighting import (
+    UsedRows,
+    Weighting,
+    Weights,
+    floored,
+    inverse,
+    stated_variance,
+)
 from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.storage.partitions import Partitioned
@@ -16,20 +24,10 @@ from selfcal_cli.storage.partitions import Partitioned
 MAX_CLIPPED = 0.25  # of the observations; the threshold rises rather than clip more
 GROSS = 0.5  # of a source's median: a departure that the first round does not trust
 FIRST_FLOOR = 0.01  # for `auto`, where there are no errors
-MAD_TO_SIGMA = 1.4826
 # The pulls' median comes from a histogram of ln(pull / 0.5), which partitions can add up.
 PULL_BINS, PULL_STEP = 60_000, 5e-4
 SETTLED = 1e-3  # the largest relative change of a variance that ends the re-weighting
 FLIPPING = 1e-5  # of the rows: so few may go on flipping in and out
-
-
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """Every partition's weighting, and what they have in common."""
-
-    parts: Partitioned[Weighting]
-    used_rows: UsedRows
-    floor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ class _Expected:
 
     def floored(self, data: Observations, floor: float) -> Floats:
         """Return each row's variance + (floor x model)^2, [rows]; references get no floor."""
-        return _floored(data, self.variance, floor * self.model)
+        return floored(data, self.variance, floor * self.model)
 
 
 def initial(parts: Partitioned[Observations], options: FitOptions) -> Weights:
@@ -51,7 +49,7 @@ def initial(parts: Partitioned[Observations], options: FitOptions) -> Weights:
     An error floor is a fraction of the counts that each source's mean rate would give.
     """
     floor = options.error_floor
-    if floor == "auto":
+    if floor == "auto" or options.learns_scatter:
         floor = FIRST_FLOOR if any(parts.map(_lacks_errors)) else 0.0
     weighting, counts = parts.keep(_first_weighting, floor, options.clip is not None)
     return Weights(weighting, sum(counts[1:], counts[0]), floor)
@@ -118,14 +116,6 @@ def _lacks_errors(data: Observations) -> bool:
     return not data.variance.all()
 
 
-def _floored(data: Observations, variance: Floats, scatter: Floats) -> Floats:
-    """Return variance + scatter^2 for each row, shape [rows], with `scatter` in counts.
-
-    A reference magnitude keeps its own variance, and has none of the instrument's floor.
-    """
-    return variance + (scatter if data.reference is None else scatter * ~data.reference) ** 2
-
-
 def _first_weighting(data: Observations, floor: float, clips: bool) -> tuple[Weighting, UsedRows]:
     """Return one partition's `Weighting` before any fit, and its counts of used rows.
 
@@ -135,7 +125,7 @@ def _first_weighting(data: Observations, floor: float, clips: bool) -> tuple[Wei
     variance = data.variance
     if floor:
         mean = data.per_row(data.source_sums(data.counts) / data.source_sums(data.time)) * data.time
-        variance = _floored(data, variance, floor * mean)
+        variance = floored(data, variance, floor * mean)
     used = variance > 0
     if clips:
         # One wild row would ruin the fit that the clipping starts from. It is not left out, since
@@ -156,11 +146,7 @@ def _expected(
     the instrument's rows, wherever the sum is positive.
     """
     model = data.per_row(_source_rates(data, prediction.throughput, last)) * prediction.throughput
-    variance = data.variance
-    if by_model:
-        variance = variance + (model - data.counts)
-        variance = np.where(data.observed(variance > 0), variance, data.variance)
-    return _Expected(prediction.throughput, model, variance)
+    return _Expected(prediction.throughput, model, stated_variance(data, model, by_model))
 
 
 def _misfit(data: Observations, expected: _Expected, last: Weighting) -> Misfit:
@@ -168,17 +154,12 @@ def _misfit(data: Observations, expected: _Expected, last: Weighting) -> Misfit:
     return Misfit.of(data, expected.throughput, expected.variance, last.weights)
 
 
-def _inverse(variance: Floats) -> Floats:
-    """Return 1 / variance for each row, or 0 where the variance is not positive."""
-    return np.divide(1, variance, out=np.zeros(len(variance)), where=variance > 0)
-
-
 def _pull_counts(data: Observations, expected: _Expected, last: Weighting, floor: float) -> Ints:
     """Return the histogram of one partition's non-zero absolute pulls, shape [PULL_BINS].
 
     The bins are steps of PULL_STEP in ln(pull / 0.5), and the end bins take whatever lies beyond.
     """
-    weights = _inverse(expected.floored(data, floor))
+    weights = inverse(expected.floored(data, floor))
     pulls = clipping.pulls_of(data, expected.throughput, weights, last.used & (weights > 0))
     bins = np.log(pulls[pulls > 0] / 0.5) / PULL_STEP
     return np.bincount(bins.clip(0, PULL_BINS - 1).astype(int), minlength=PULL_BINS)
@@ -195,7 +176,7 @@ def _weighed(
     used = usable = variance > 0
     variable = np.zeros(len(data.visits), bool)
     if limit is not None:
-        used, variable = clipping.clip(data, expected.throughput, _inverse(variance), limit)
+        used, variable = clipping.clip(data, expected.throughput, inverse(variance), limit)
     weighting = Weighting.of(variance, used, variable)
     return weighting, (weighting.used_rows(data), int(np.count_nonzero(usable & ~used)))
 
@@ -205,8 +186,10 @@ def _source_rates(data: Observations, throughput: Floats, weighting: Weighting) 
 
     A variable source, which the fit leaves out, gets the weighted mean of all its rows.
     """
-    counted = weighting.used | (data.per_row(weighting.variable) & (weighting.variance > 0))
-    return data.rates(throughput, counted / np.where(counted, weighting.variance, 1))[0]
+    weights = np.where(
+        data.per_row(weighting.variable), weighting.inverse_variance, weighting.weights
+    )
+    return data.rates(throughput, weights)[0]
 
 
 def _linked_groups(data: Observations, weighting: Weighting) -> tuple[Ints, Ints]:

@@ -116,9 +116,27 @@ class _FitFigures:
         if factors := _gains_and_zero_points(self.flat, self.group.zero_points):
             caption = f"The fitted factors, with 1σ errors: {self.about}."
             yield Plot(self.name("gains-and-zero-points"), caption, factors)
+        if (floors := self.group.floors) is not None:
+            yield self._floors(floors)
         if correlation := _correlation_figure(self.flat):
             caption = f"Correlations of the surface's coefficients and the gains: {self.about}."
             yield Plot(self.name("correlation"), caption, correlation)
+
+    def _floors(self, floors: Array) -> Plot:
+        statistics = self.group.statistics
+        figure, (ax,) = panels(1, 1, (8.0, 3.0))
+        ax.plot(100 * floors["floor"], ".", color=drawing.BLUE, label="each exposure's floor")
+        ax.axhline(100 * statistics["error_floor"], color="grey", ls="--", label="the median")
+        drawing.name_ticks(ax, floors["exposure"])
+        ax.set(xlabel="exposure", ylabel="floor [%]", ylim=(0, None))
+        drawing.legend(figure, [ax])
+        caption = (
+            f"The learned floor of each exposure: {self.about}. The rows' tails are those of "
+            f"Student's t with {statistics['tails']:.3g} degrees of freedom."
+        )
+        if np.isfinite(factor := statistics["error_factor"]):
+            caption += f" The stated errors are multiplied by {factor:.3g}."
+        return Plot(self.name("floors"), caption, figure)
 
     def _variability(self) -> Iterator[Plot]:
         found = Variability.of(self.group)
@@ -194,7 +212,9 @@ class _FitFigures:
         )
         if (width := self._pull_width()) < 0.98:
             caption += f" Here the model's many parameters narrow that to about {width:.2f}."
-        if self.group.statistics["error_floor"]:
+        if "tails" in self.group.statistics:
+            caption += " Their errors are the learned ones, and heavy tails make them wider."
+        elif self.group.statistics["error_floor"]:
             caption += " Their errors include the floor."
         return Plot(self.name("residuals"), caption, residual_figures.residuals_figure(self.rows))
 

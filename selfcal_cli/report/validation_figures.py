@@ -24,10 +24,11 @@ def validation_plots(result: Result) -> Iterator[Plot]:
     section = result.value("scenario")["fit"]
     caption = "The minimum of chi2 in each realization, against its expected distribution."
     kept = 1.0
-    if section["clip"]:
+    is_learned = section.get("scatter") == "auto"
+    if section["clip"] and not is_learned:
         kept = float(stats.truncnorm.var(-section["clip"], section["clip"]))
         caption += f" Clipping at {section['clip']:g}σ lowers it to {kept:.4f} of the usual."
-    if section["error_floor"] == "auto":
+    if section["error_floor"] == "auto" or is_learned:
         caption += " The floor is tuned on chi2, so the two need not agree and are not tested."
     yield Plot("chi2", caption, _chi2_histogram(good, kept))
     if not len(good) or not len(tests):

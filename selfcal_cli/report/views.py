@@ -1,16 +1,19 @@
 """Summaries rounded for reading: one source for the terminal, the page and LaTeX."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
-from selfcal_cli.model.arrays import Row, to_rows
+import numpy as np
+
+from selfcal_cli.model.arrays import Array, Row, to_rows
 from selfcal_cli.results.store import Result
 from selfcal_cli.solution.contents import Solution
 
 MISSING = "-"
+NOISIEST = 3  # so many exposures are listed with their floors
 
 
 @dataclass(frozen=True)
@@ -169,8 +172,13 @@ def _table_fit_view(rows: Sequence[Row]) -> View:
     if "scatter_reserved" in rows[0]:
         columns.append(_percent_column(rows, "scatter_reserved", "reserved", "scatter %"))
     columns.append(_percent_column(rows, "response_error", "error %", "response"))
+    if "tails" in rows[0]:  # chi2 is then Ndof by design
+        columns = [c for c in columns if c.title not in ("chi2", "chi2/Ndof", "p")]
     if any(row["error_floor"] for row in rows):
         columns.append(_percent_column(rows, "error_floor", "floor %", "error"))
+    if "tails" in rows[0]:
+        columns.append(_number_column(rows, "error_factor", "factor", 2, "error"))
+        columns.append(Column("tails", rounded(row["tails"] for row in rows), "error"))
     if any(row["clipped"] for row in rows):
         columns += [
             _plain_column(rows, "clipped", "rows", "clipped"),
@@ -180,15 +188,17 @@ def _table_fit_view(rows: Sequence[Row]) -> View:
 
 
 def _detail_views(solution: Solution) -> Iterator[View]:
-    """The terms, references, errors and reserved sources of a table's fit, where it has any."""
+    """The terms, references, errors, floors and reserved sources of a fit, where it has any."""
 
-    def solved(name: str) -> tuple[list[Row], list[Column]]:
+    def solved(
+        name: str, chosen: Callable[[Array], Array] = np.asarray
+    ) -> tuple[list[Row], list[Column]]:
         tables = [(group, getattr(group, name)) for group in solution.groups if group.solved]
         rows = [
             row | {"label": group.label}
             for group, table in tables
             if table is not None
-            for row in to_rows(table)
+            for row in to_rows(chosen(table))
         ]
         return rows, [_plain_column(rows, "label", "by")] if solution.is_grouped else []
 
@@ -221,6 +231,10 @@ def _detail_views(solution: Solution) -> Iterator[View]:
         if not any(row["formal_error"] for row in rows):  # the ratio is then the zero points'
             del columns[1:3]
         yield View("Errors", [*keys, _plain_column(rows, "by", "leaving out")], columns)
+    rows, keys = solved("floors", _noisiest)
+    if rows:
+        columns = [_plain_column(rows, "rows"), _percent_column(rows, "floor", "floor %", "")]
+        yield View("Noisiest exposures", [*keys, _plain_column(rows, "exposure")], columns)
     rows, keys = solved("reserve")
     if rows:
         keys.append(Column("rate from", [f"{row['rate_low']:.3g}" for row in rows]))
@@ -231,6 +245,10 @@ def _detail_views(solution: Solution) -> Iterator[View]:
             _percent_column(rows, name, name, "scatter %", 3) for name in ("fitted", "reserved")
         ]
         yield View("Reserved sources", keys, columns)
+
+
+def _noisiest(floors: Array) -> Array:
+    return np.sort(floors, order="floor")[::-1][:NOISIEST]
 
 
 def _coefficient_sizes(solution: Solution, rows: Sequence[Row]) -> list[str]:

@@ -18,7 +18,7 @@ from selfcal_cli.scenario.sky import sky_model
 from selfcal_cli.scenario.truth import true_response
 from selfcal_cli.survey.clock import DAY, ROMAN_SLEWS, Clock
 from selfcal_cli.survey.coverage import beyond
-from selfcal_cli.survey.observing import Design, Noise
+from selfcal_cli.survey.observing import Design, Noise, NoisyShare
 from selfcal_cli.survey.patterns import (
     DITHER_STEPS,
     ROMAN_DITHERS,
@@ -135,6 +135,10 @@ def design(scenario: schema.Scenario) -> Design:
             noise.outliers.fraction,
             noise.outliers.size,
             noise.floor,
+            tails=noise.tails,
+            error_factor=noise.error_factor,
+            exposures=NoisyShare(noise.exposures.fraction, *noise.exposures.size),
+            variables=NoisyShare(noise.variables.fraction, *noise.variables.size),
         ),
         clock=clock,
         spectra=spectra,

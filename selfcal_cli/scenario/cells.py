@@ -211,8 +211,8 @@ def check_fits(cell: Cell, method: str) -> None:
         raise InputError("fit.by: wavelength leaves a term no wavelengths; use fit.rates_per")
     if section.reserve or section.sources.faintest or section.sources.brightest:
         raise InputError("fit.reserve and fit.sources are for tables; use sky.magnitudes here")
-    beyond = {
-        "noise.outliers": noise.outlier_fraction,
+    beyond = dict.fromkeys(noise.uneven, True) | {
+        "fit.scatter": cell.options.learns_scatter,
         "fit.clip": section.clip,
         "fit.refine": section.refine,
         "fit.by": section.by,

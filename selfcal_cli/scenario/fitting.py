@@ -44,6 +44,17 @@ def check_fit(section: Fit) -> None:
         raise InputError("fit.refine: follows the checks; set fit.checks: true")
 
 
+def replaced_keys(section: Fit) -> list[str]:
+    """Return a warning if the scenario has a floor or clipping that learned scatter replaces."""
+    keys = [f"fit.{key}" for key in ("error_floor", "clip") if getattr(section, key)]
+    if section.scatter != "auto" or not keys:
+        return []
+    return [
+        f"fit.scatter: auto takes the place of {' and '.join(keys)}: the floors are learned, and "
+        "outliers lose weight and are not clipped"
+    ]
+
+
 def recipes(terms: Mapping[str, FitTerm] | Mapping[str, TrueTerm]) -> list[Recipe]:
     """A true term's prior is the rms that it is drawn with."""
     return [
@@ -90,6 +101,8 @@ def fit_options(
     size = basis.size + len(frame.names) + sum(term.size for term in terms)
     check_size(size, zero_points * bool(section.zero_points))
     keys = section.model_dump(include=_AS_GIVEN) | more
+    if section.scatter == "auto":
+        keys |= {"learns_scatter": True, "error_floor": 0.0, "clip": None}
     keys["jackknife"] = section.errors != "formal"
     if not isinstance(section.errors, str):
         keys["jackknife_groups"] = section.errors.groups

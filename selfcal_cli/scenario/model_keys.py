@@ -260,6 +260,9 @@ class Fit(Section):
     that brings chi2 down to Ndof, or 0 if the errors explain the scatter."""
     clip: Annotated[float, Field(ge=2)] | None = None
     """Leave out observations beyond this many sigma, and sources that vary."""
+    scatter: Literal["stated", "auto"] = "stated"
+    """`auto` [learns the noise](scatter.md) from the rows, in place of `error_floor` and `clip`: a
+    factor on the stated errors, a floor for each exposure, and heavy tails."""
     errors: Annotated[
         Annotated[Literal["formal", "jackknife"], Tag("<name>")]
         | Annotated[Jackknife, Tag("<one>")],

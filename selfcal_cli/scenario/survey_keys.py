@@ -193,6 +193,15 @@ class Outliers(Section):
     """An outlier's expected counts are off by this fraction, up or down at random."""
 
 
+class NoisyShare(Section):
+    fraction: Fraction = 0.0
+    """The share of the exposures, or of the sources, whose rows scatter more."""
+    size: Annotated[
+        list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=2, max_length=2)
+    ] = [0.005, 0.05]
+    """The least and the most fractional scatter. Each gets its own, uniform in the logarithm."""
+
+
 class Noise(Section):
     constant: NonNegative = 1000.0
     """Background counts in every observation: added before the Poisson draw, then subtracted."""
@@ -202,10 +211,22 @@ class Noise(Section):
     """The fractional scatter of a factor on all counts of an exposure, drawn each realization."""
     floor: Fraction = 0.0
     """The fractional scatter of a factor on each observation. The stated variance leaves it out."""
+    tails: Annotated[float, Field(ge=1, le=1000)] | None = None
+    """Draw `floor` times Student's t with so many degrees of freedom, in place of a Gaussian."""
+    error_factor: Annotated[float, Field(ge=0.01, le=100)] = 1.0
+    """The stated errors are too small by this factor."""
+    exposures: NoisyShare = NoisyShare.model_construct()
+    variables: NoisyShare = NoisyShare.model_construct()
     outliers: Outliers = Outliers.model_construct()
     terms: TrueTerms = {}
     """[Noise that rows share](errors.md#in-simulations), with the keys of `truth.terms`. It is
     drawn anew for each survey, and is no part of the true response."""
+
+    @model_validator(mode="after")
+    def _tails_of_the_floor(self) -> Self:
+        if self.tails and not self.floor:
+            raise ValueError("tails are those of the floor; set noise.floor too")
+        return self
 
 
 class Detector(Section):

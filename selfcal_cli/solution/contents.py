@@ -19,10 +19,8 @@ from selfcal_cli.model.flat import Flat
 from selfcal_cli.model.frame import Frame
 from selfcal_cli.results.findings import Findings, Header
 
-JOINED, MASK = (
-    "joined.",
-    ".mask",
-)  # around the name of a joined column of the rates, and of its mask
+# These stand around the name of a joined column of the rates, and of its mask.
+JOINED, MASK = "joined.", ".mask"
 Pieces = Callable[[], Iterator[Array]]  # gives a long table in pieces of bounded size, at least one
 
 
@@ -72,6 +70,7 @@ class GroupSolution:
     references: Array | None
     errors: Array | None  # the jackknife's beside the formal ones
     reserve: Array | None
+    floors: Array | None  # of each exposure, if the scatter was learned
     weak_mode: Floats | None  # an image over the field, indexed [y, x]
     shared_error: Floats | None  # likewise
     load_flat: Callable[[], Flat]

@@ -9,7 +9,8 @@ wherever and however often it runs. Answers come in order, so sums round alike e
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, Generic, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -38,6 +39,10 @@ class Partitioned(ABC, Generic[T_co]):
     def derive(self, step: Callable[..., Kept], *arguments: Any) -> "Partitioned[Kept]":
         """The step's results, each left in its partition."""
         return self.keep(partial(_without_answer, step), *arguments)[0]
+
+    def total(self, step: Callable[..., Answer], *arguments: Any) -> Answer:
+        """The sum of the partitions' answers, which are numbers or arrays."""
+        return reduce(add, self.map(step, *arguments))
 
     def gather(self) -> list[T_co]:
         """Every partition's value, brought here: for those that are known to be small."""

@@ -44,11 +44,27 @@ class Stream(IntEnum):
     SPECTRA = 9
     FLOOR = 10
     NOISE_TERMS = 11
+    NOISY_EXPOSURES = 12
+    VARIABLES = 13
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
     """Draws that depend on nothing but these three numbers."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index, int(stream))))
+
+
+@dataclass(frozen=True)
+class NoisyShare:
+    """A share of the exposures, or of the sources, whose rows have a further fractional scatter."""
+
+    fraction: float = 0.0
+    least: float = 0.0
+    most: float = 0.0
+
+    def sizes(self, count: int, rng: np.random.Generator) -> Floats:
+        """The scatter of each of so many, or 0. Adding more leaves the first ones as they were."""
+        chance, place = rng.random((count, 2)).T
+        return np.where(chance < self.fraction, self.least * (self.most / self.least) ** place, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +81,22 @@ class Noise:
     outlier_size: float = 0.0
     floor: float = 0.0
     terms: Terms = ()
+    tails: float | None = None  # of the floor: the degrees of freedom of Student's t
+    error_factor: float = 1.0  # the real photon noise over the stated error
+    exposures: NoisyShare = NoisyShare()
+    variables: NoisyShare = NoisyShare()
+
+    @property
+    def uneven(self) -> list[str]:
+        """The keys that make the rows' noise other than Gaussian with one floor."""
+        keys = {
+            "noise.outliers": self.outlier_fraction,
+            "noise.tails": self.tails,
+            "noise.error_factor": self.error_factor != 1,
+            "noise.exposures": self.exposures.fraction,
+            "noise.variables": self.variables.fraction,
+        }
+        return [key for key, value in keys.items() if value]
 
     def background(self, time: Floats) -> Floats:
         return self.constant + self.per_second * time
@@ -226,13 +258,23 @@ def with_counts(survey: Survey, design: Design, realization: int) -> Survey:
         expected = expected * np.maximum(1 + noise.outlier_size * signs, 0)
     if noise.floor:
         rng = generator(design.seed, Stream.FLOOR, realization)
-        expected = expected * np.maximum(rng.normal(1, noise.floor, len(expected)), 0)
+        count = len(expected)
+        draws = rng.standard_t(noise.tails, count) if noise.tails else rng.normal(0, 1, count)
+        expected = expected * np.maximum(1 + noise.floor * draws, 0)
+    for share, stream, member, count in (
+        (noise.exposures, Stream.NOISY_EXPOSURES, observations.group, design.exposures),
+        (noise.variables, Stream.VARIABLES, observations.source // design.bins, len(survey.rates)),
+    ):
+        if share.fraction:
+            rng = generator(design.seed, stream, realization)
+            expected = expected * np.maximum(rng.normal(1, share.sizes(count, rng)[member]), 0)
     expected = _detected((*design.truth.terms, *shared), places, observations.time, expected)
     background = noise.background(observations.time)
     rng = generator(design.seed, Stream.COUNTS, realization)
     drawn = rng.poisson(np.maximum(expected + background, 0))
     # A draw of zero is no exact measurement: it gets the variance of one count.
-    observed = replace(observations, counts=drawn - background, variance=np.maximum(drawn, 1.0))
+    variance = np.maximum(drawn, 1.0) / noise.error_factor**2
+    observed = replace(observations, counts=drawn - background, variance=variance)
     return replace(survey, zero_points=zero_points, observations=observed)
 
 

@@ -20,6 +20,7 @@ from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.model_keys import Fit
 
 SAMPLE_ROWS = 1_000_000  # from which a median is taken
+LEAST_ROWS = 1.5  # of an exposure, on average: with fewer, most have one row
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +142,17 @@ def unit_groupings(section: Fit, catalogue: Catalogue, group: int) -> dict[str, 
             columns = dict(_labelled(catalogue, name) for name in names)
             groupings[unit] = Grouping.of(catalogue, columns, group)[0]
     return groupings
+
+
+def exposure_grouping(catalogue: Catalogue, group: int) -> tuple[Grouping | None, Array]:
+    """Return the Grouping of one group's rows by exposure, and the exposures' names.
+
+    It is None if the table has no exposures, or if those have hardly more than a row each.
+    """
+    names = catalogue.names.get(EXPOSURE)
+    if names is None or catalogue.reasons[0] < LEAST_ROWS * len(names):
+        return None, np.empty(0, int)
+    return Grouping.of(catalogue, {label_key(EXPOSURE): names}, group)
 
 
 def ranges(terms: Sequence[Composed], catalogue: Catalogue) -> dict[str, list[float]]:

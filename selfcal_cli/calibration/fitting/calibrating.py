@@ -6,7 +6,12 @@ import numpy as np
 
 from selfcal_cli import limits
 from selfcal_cli.calibration.fitting import selection
-from selfcal_cli.calibration.fitting.binding import Grouping, bound, unit_groupings
+from selfcal_cli.calibration.fitting.binding import (
+    Grouping,
+    bound,
+    exposure_grouping,
+    unit_groupings,
+)
 from selfcal_cli.calibration.fitting.groups import GroupFit
 from selfcal_cli.calibration.fitting.reading import Input, read_options_of
 from selfcal_cli.calibration.fitting.references import (
@@ -164,6 +169,8 @@ def _group_fit(
                 "name the column that tells the exposures apart"
             )
         chosen = replace(chosen, zero_points=grouping)
+    exposures, exposure_names = exposure_grouping(catalogue, chosen.group)
+    chosen = replace(chosen, exposures=exposures)
     if section.checks or options.jackknife:
         chosen = replace(chosen, units=unit_groupings(section, catalogue, chosen.group))
         options = replace(options, units=tuple(chosen.units))
@@ -213,7 +220,10 @@ def _group_fit(
             "is both detected and seen twice"
         )
     rows = np.concatenate(unlinked)
-    return GroupFit(catalogue, scenario, index, label, result, chosen, names, rows, remarks)
+    exposure_names = exposure_names if exposures else names
+    return GroupFit(
+        catalogue, scenario, index, label, result, chosen, names, exposure_names, rows, remarks
+    )
 
 
 def _refuse_impossible(catalogue: Catalogue, scenario: Scenario, options: FitOptions) -> None:

@@ -109,6 +109,7 @@ def _group_solution(group: GroupFit, stage: Progress) -> GroupSolution:
         references=references,
         errors=rows.unit_table(index, result) if result.minimum and result.options.units else None,
         reserve=group.reserve_table(),
+        floors=group.floors,
         weak_mode=weak_mode if group.scenario.fit.checks else None,
         shared_error=shared_error if result.options.units else None,
         load_flat=lambda: flat,

@@ -13,6 +13,7 @@ from selfcal_cli.checks.forms import TableColumns
 from selfcal_cli.checks.running import Checked, checked
 from selfcal_cli.checks.sample import ROW, Sample
 from selfcal_cli.columns.roles import USUAL, measurement
+from selfcal_cli.inference.learned_scatter import exposure_of
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array, Floats, Ints, Row, from_rows, records, to_rows
@@ -34,6 +35,7 @@ class GroupFit:
     fit: Fit
     selection: Selection
     zero_point_names: Array  # the name of each zero-point group
+    exposure_names: Array  # of the exposures or, if the table has none, of the zero-point groups
     unlinked: Ints  # rows that were left out for want of a zero point
     remarks: list[str] = field(default_factory=list)
 
@@ -72,12 +74,30 @@ class GroupFit:
             "scatter_after": self.scatter.after,
             "response_error": self.fit.response_error,
         }
+        if self.fit.options.learns_scatter:
+            learned = self.fit.weights.scatter if self.fit.minimum else None
+            row["error_factor"] = learned.factor if learned and self.scatter.stated else np.nan
+            row["tails"] = learned.tails if learned else np.nan
         if self.scenario.fit.reserve:
             _, squares, size = sum(self._by_brightness.values(), np.zeros((2, 3)))[1]
             row["scatter_reserved"] = np.sqrt(squares / size) if size else np.nan
         if self.scenario.fit.checks:
             row["amplification"] = self.checked.weak_mode.factor if self.checked else np.nan
         return row
+
+    @cached_property
+    def floors(self) -> Array | None:
+        """A row for each exposure, with its number of rows and its learned floor as a fraction.
+
+        It is None unless the scatter was learned, for a table with exposures.
+        """
+        learned, names = self.fit.weights.scatter, self.exposure_names
+        if not (learned and self.fit.minimum and len(names)):
+            return None
+        rows = self.fit.problem.parts.total(_rows_by_exposure, len(names))
+        seen = np.flatnonzero(rows)
+        columns = {"exposure": names[seen], "rows": rows[seen], "floor": learned.floors[seen]}
+        return records({"realization": self.index} | columns)
 
     @cached_property
     def _by_brightness(self) -> dict[int, Floats]:
@@ -140,6 +160,11 @@ class GroupFit:
     def about(self, text: str) -> str:
         """Return a message with this group's label before it, if it has one."""
         return text if self.label is None else f"{self.label}: {text}"
+
+
+def _rows_by_exposure(data: Observations, exposures: int) -> Ints:
+    """Return how many of one partition's fitted rows each exposure has, shape [exposures]."""
+    return np.bincount(exposure_of(data)[data.observed(data.fitted())], minlength=exposures)
 
 
 def _count(data: Observations, weighting: Weighting) -> tuple[int, ...]:

@@ -26,7 +26,8 @@ class _GroupModel:
     index: int
     selection: Selection
     response: FittedResponse  # without its covariance
-    floor: float
+    floor: float  # with the next, for the rows that the fit did not see
+    error_factor: float
     # For each zero-point group, and last for a row that is in none:
     zero_point_rows: Ints  # its row in the table of zero points, or -1
     zero_points: Floats
@@ -47,8 +48,9 @@ class _GroupModel:
             errors[fitted] = np.maximum(information[fitted], 1) ** -0.5
         response = replace(result.response, joint=np.empty((0, 0)))
         errors = np.hypot(errors, result.response_error)
-        floor = result.weights.floor
-        return cls(group.index, group.selection, response, floor, rows, zero_points, errors)
+        floor, learned = result.weights.floor, result.weights.scatter
+        factor = learned.factor if learned else 1.0
+        return cls(group.index, group.selection, response, floor, factor, rows, zero_points, errors)
 
     def calibrated(self, rows: Rows, variance: Floats) -> tuple[Floats, Floats, Ints]:
         """Return each row's counts without the instrument, their total 1-sigma error, and its row
@@ -103,8 +105,9 @@ class RowCalibration:
                     rows[label_key(self._by)] == model.selection.group if self._by else slice(None)
                 )
                 chosen, has_floor = taken(rows, is_in), outcome["realization"][is_in] >= 0
-                floor = np.where(has_floor, 0, model.floor * chosen["counts"])
-                calibrated = model.calibrated(chosen, outcome["variance"][is_in] + floor**2)
+                variance = outcome["variance"][is_in]
+                floored = model.error_factor**2 * variance + (model.floor * chosen["counts"]) ** 2
+                calibrated = model.calibrated(chosen, np.where(has_floor, variance, floored))
                 value[is_in], error[is_in], zero_point_row[is_in] = calibrated
                 group[is_in] = model.index
             value[rows["reason"] == CODE["sentinel"]] = np.nan

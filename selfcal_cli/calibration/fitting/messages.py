@@ -18,9 +18,11 @@ from selfcal_cli.inference import diagnosis
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model import labels
 from selfcal_cli.results.findings import Message, messages
-from selfcal_cli.scenario import build
+from selfcal_cli.scenario import build, fitting
 
 MUCH_CLIPPED = 0.1
+POOR_FLOOR = 2.0  # times the usual floor, or the stated errors if those are larger
+OVERSTATED = 0.5  # a learned factor on the stated errors
 
 
 def of_table(calibrated: Calibrated) -> list[Message]:
@@ -33,13 +35,14 @@ def of_table(calibrated: Calibrated) -> list[Message]:
         left_out.append(f"left out {reasons[1:].sum():,} of {total:,} rows: {tally(reasons)}")
     said = messages("warning", left_out + catalogue.warnings)
     said += messages("warning", build.frame_warnings(groups[0].scenario))
+    said += messages("warning", fitting.replaced_keys(groups[0].scenario.fit))
     said += messages("note", catalogue.notes)
     for step in calibrated.followed:
         text = f"refine: {step.check.name}, so {' '.join(settings(step.check.remedy))}"
         said.append(Message("note", f"{text}; {step.gain}" if step.gain else text))
     for group in groups:
         said += messages("warning", group.remarks, group.label)
-        said += messages("note", _notes(group.fit), group.label)
+        said += messages("note", [*_notes(group.fit), *_worst_exposures(group)], group.label)
         if group.fit.status == "ok":
             said += messages("warning", _doubts(group), group.label)
         else:
@@ -79,6 +82,20 @@ def _notes(result: Fit) -> Iterator[str]:
         yield "the response's mean is 1 within the outline of the sources, not the whole field"
 
 
+def _worst_exposures(group: GroupFit) -> Iterator[str]:
+    """Yield a note that names the exposures whose learned floors are far above the usual one."""
+    if group.floors is None:
+        return
+    usual = max(group.fit.weights.floor, group.scatter.stated)
+    poor = np.sort(group.floors[group.floors["floor"] > POOR_FLOOR * usual], order="floor")[::-1]
+    named = [
+        f"{name} ({100 * floor:.2g}%)"
+        for name, floor in zip(labels.texts(poor["exposure"]), poor["floor"], strict=True)
+    ]
+    if named:
+        yield f"the noisiest exposures, which count for less, by their floors: {listing(named, 5)}"
+
+
 def _doubts(group: GroupFit) -> Iterator[str]:
     """Yield the texts of the warnings about a solved fit, apart from its failed checks."""
     result, frame, options = group.fit, group.catalogue.frame, group.fit.options
@@ -94,6 +111,10 @@ def _doubts(group: GroupFit) -> Iterator[str]:
             f"{words}: the errors seem overstated; "
             "check the error column's unit and fit.error_floor"
         )
+    elif group.statistics().get("error_factor", 1) < OVERSTATED and (
+        group.scatter.after < OVERSTATED * group.scatter.stated
+    ):
+        yield "the rows scatter far less than their errors say; check the error column's unit"
     yield from diagnosis.doubts(result)
     yield from curve_remarks.biased_terms(result)
     if not group.checked and (lowest := diagnosis.lowest_response(result)) <= 0:
@@ -104,8 +125,7 @@ def _doubts(group: GroupFit) -> Iterator[str]:
         yield f"the gains are relative to detector {frame.names[options.reference]} instead"
     used, clipped = group.counts["observations"], group.counts["clipped"]
     if clipped > MUCH_CLIPPED * (used + clipped):
-        untried = [] if options.error_floor == "auto" else ["fit.error_floor: auto"]
         yield (
             f"clipping left out {clipped / (used + clipped):.0%} of the observations; try "
-            + listing([*untried, "a fuller model"])
+            "fit.scatter: auto, or a fuller model"
         )

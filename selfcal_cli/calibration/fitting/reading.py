@@ -99,7 +99,7 @@ def read_options_of(scenario: Scenario) -> ReadOptions:
         numbers=numbers,
         labels=labels,
         keep_unused=section.checks,
-        has_floor=section.error_floor != 0,
+        has_floor=section.error_floor != 0 or section.scatter == "auto",
         fits_detectors=section.gains or any("detector" in recipe.per for recipe in recipes),
         reference_detector=scenario.focal_plane.reference,
         by=fitting.names(section.by),

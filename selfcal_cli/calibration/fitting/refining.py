@@ -19,7 +19,7 @@ from selfcal_cli.scenario.parsing import inline
 MAX_STEPS = 12  # models tried
 HELPS = 0.9  # of a failure's size: what a remedy must at least bring it down to
 # These mend the rows' weights, or which rows count, and need not improve the predictions.
-WEIGHTING_KEYS = ("fit.error_floor", "fit.clip", "fit.sources")
+WEIGHTING_KEYS = ("fit.scatter", "fit.error_floor", "fit.clip", "fit.sources")
 
 
 class Attempt(Protocol):
@@ -121,8 +121,8 @@ def _mends(failure: Check, before: Attempt, after: Attempt) -> bool:
     if len(left) < len(failed(before, failure.name)):
         return True
     # What is left may be as large, if it is of another kind: the other end in brightness, say.
-    # Under a new floor it is measured with other weights, and its size tells nothing.
+    # Under learned scatter it is measured with other weights, and its size tells nothing.
     other = [check.remedy and not check.remedy.keys() & failure.remedy.keys() for check in left]
-    as_large = math.inf if "fit.error_floor" in failure.remedy else failure.size
+    as_large = math.inf if "fit.scatter" in failure.remedy else failure.size
     bounds = [as_large if is_other else HELPS * failure.size for is_other in other]
     return all(check.size < bound for check, bound in zip(left, bounds, strict=True))

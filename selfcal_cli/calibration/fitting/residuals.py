@@ -50,17 +50,15 @@ def _fitted_rows(
 ) -> Shipment:
     """Return a shipment of one partition's rows to the chunks of the table that they came from.
 
-    Each row has its model counts, variance, pull and the code of the reason why it is not used.
+    Each row has its model counts, variance, pull, share of its weight, and the code of the reason
+    why it is not used.
     """
     model = spread = np.full(len(data), np.nan)
     if prediction:
         model = data.per_row(mean_rates(data, weighting, prediction)[0]) * prediction.throughput
         if prediction.tangent:
             model += prediction.tangent.intercept
-        weights = np.divide(
-            1, weighting.variance, out=np.zeros(len(data)), where=weighting.variance > 0
-        )
-        spread = data.residual_variance(prediction.throughput, weights, weighting.used)
+        spread = weighting.residual_variance(data, prediction.throughput)
     every = np.ones(len(data), bool)
     reasons = {
         "reserved": data.columns.get(RESERVED, ~every),
@@ -80,6 +78,7 @@ def _fitted_rows(
         "model": model,
         "variance": weighting.variance,
         "pull": pull,
+        "weight": (weighting.shares * data.fitted()).astype(np.float32),
         "reason": np.select(list(reasons.values()), [np.uint8(CODE[name]) for name in reasons]),
     }
     return sent_back(rows, data.observed(every), starts, store)

@@ -8,7 +8,8 @@ from selfcal_cli.calibration.fitting.binding import Grouping
 from selfcal_cli.calibration.fitting.references import References
 from selfcal_cli.catalogue.partition import Partition, number_key
 from selfcal_cli.checks.sample import ROW
-from selfcal_cli.inference.weighting import Weighting
+from selfcal_cli.inference.learned_scatter import EXPOSURE_CODE
+from selfcal_cli.inference.weighting import Weighting, inverse
 from selfcal_cli.model import jackknife_groups, labels
 from selfcal_cli.model.arrays import Bools, Floats, Ints, taken
 from selfcal_cli.model.flat import hull
@@ -29,6 +30,7 @@ class Selection:
     numbers: tuple[str, ...]
     groupings: dict[tuple[str, ...], Grouping]
     zero_points: Grouping | None
+    exposures: Grouping | None = None
     units: dict[str, Grouping | None]
     references: References | None
     reserve: float
@@ -48,6 +50,8 @@ def selected(part: Partition, selection: Selection) -> Observations:
         else:
             ranks = jackknife_groups.ranks_of_ids(part.ids)[rows["source"]]
         columns[jackknife_groups.unit_key(unit)] = ranks
+    if selection.exposures:
+        columns[EXPOSURE_CODE] = selection.exposures.index(rows)
     held_out = None
     if selection.reserve:
         reserved = labels.scrambled(part.ids, selection.seed) < selection.reserve
@@ -68,8 +72,9 @@ def linked(
     Such a group says nothing of the response, so a stray or blank exposure need not spoil the whole
     fit.
     """
-    signal, noise, rows = sum(parts.map(_signal, groups), np.zeros((3, groups)))
-    detected = signal > DETECTED * np.sqrt(noise)
+    counts, variance, sigmas, repeated, rows = parts.total(_signal, groups)
+    # One row with a huge error hides the others from the first test, but not from the second.
+    detected = (counts > DETECTED * np.sqrt(variance)) | (sigmas > DETECTED * np.sqrt(repeated))
     lone = ~detected & (rows > 0) & detected.any()
     if not lone.any():
         return parts, np.empty(0, int), np.empty(0, int)
@@ -78,12 +83,20 @@ def linked(
 
 
 def _signal(data: Observations, groups: int) -> Floats:
-    """Return three sums for each zero-point group in one partition, shape [3, groups]: the counts
-    and the variance of its rows of repeated sources, and the number of all its rows.
+    """Return five sums for each zero-point group in one partition, shape [5, groups].
+
+    The first four are over its rows of repeated sources: their counts, their variances, their
+    counts over their errors, and their number. The last is the number of all its rows.
     """
-    every = np.ones(len(data), bool)
-    counted = data.observed(data.repeated(data.fitted(every)))
-    values = (data.counts * counted, data.variance * counted, data.observed(every))
+    counted = data.observed(data.repeated(data.fitted()))
+    sigmas = data.counts * np.sqrt(inverse(data.variance))
+    values = (
+        data.counts * counted,
+        data.variance * counted,
+        sigmas * counted,
+        counted,
+        data.observed(),
+    )
     return np.array([np.bincount(data.group, column, groups) for column in values])
 
 

@@ -91,7 +91,7 @@ def _variability(data: Observations, weighting: Weighting, prediction: Predictio
     if prediction is None:
         return np.full((2, len(data.visits)), np.nan)
     data, counted = prediction.proportional(data), data.observed(weighting.variance > 0)
-    weights = np.divide(1, weighting.variance, out=np.zeros(len(data)), where=counted)
+    weights = weighting.inverse_variance * counted
     model = data.per_row(data.rates(prediction.throughput, weights)[0]) * prediction.throughput
     chi2 = data.source_sums(weights * (data.counts - model) ** 2)
     ndof, information = data.source_sums(counted) - 1, weights * model**2

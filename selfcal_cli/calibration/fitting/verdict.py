@@ -34,6 +34,8 @@ def _outcome(calibrated: Calibrated) -> str:
         return f"The fit is {result.status.replace('_', ' ')}: it gives no response."
     poor = ", which is a poor chi2" if result.p_value < POOR_P_VALUE else ""
     chi2 = f"chi2 = {result.chi2:.2f} for Ndof = {result.ndof}{poor}."
+    if result.options.learns_scatter:
+        chi2 = f"Ndof = {result.ndof}, with the scatter learned from the rows."
     if failed:
         return f"The fit is in doubt: {doubts}.\nIt has {chi2}"
     passed = f" All {len(checks)} checks pass." if checks else ""
