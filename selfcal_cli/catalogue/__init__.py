@@ -7,7 +7,8 @@ match      finds the sources by their position on the sky, if they have no ids
 place      puts each row on the focal plane, and on a detector
 partition  regroups the usable rows by source
 check_ids  refuses ids that the rows contradict, on the sky or (`check_rates`) in brightness;
-           `check_values` warns of other mistakes
+           `check_roles` tests the other guesses, and `check_values` warns of other mistakes
+setups     names the exposures whose filter or readout is not the usual one
 
 After the fit, `rejoin` puts each row's outcome back in the order of the table.
 """

@@ -10,7 +10,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from selfcal_cli.catalogue import check_values, exposures, place, shared_labels
+from selfcal_cli.catalogue import (
+    check_roles,
+    check_values,
+    exposures,
+    keywords,
+    place,
+    setups,
+    shared_labels,
+)
 from selfcal_cli.catalogue.check_ids import CheckedIds, check_ids
 from selfcal_cli.catalogue.chunks import (
     ESSENTIAL,
@@ -63,6 +71,7 @@ class Catalogue:
     checked_ids: CheckedIds
     notes: list[str]
     warnings: list[str]
+    misread: tuple[str, ...] = ()  # warnings of the columns that were not what they seemed
 
     @property
     def starts(self) -> Ints:
@@ -82,10 +91,31 @@ class Catalogue:
         as_asked = np.argsort(order)
         return taken(positions, as_asked), taken(unused, as_asked)
 
+    def keywords_for_checks(self, rows: Ints) -> tuple[Rows, Ints]:
+        """Fetch the keywords that vary between the headers of these rows, with a value for each
+        header; and the number of each row's header.
+        """
+        ends = np.concatenate([chunk.start + chunk.piece_ends for chunk in self.chunks])
+        pieces, header = np.unique(ends.searchsorted(rows, "right"), return_inverse=True)
+        if len(pieces) < 2:
+            return {}, header
+        parts = list(self.backend.run(_keywords, self.chunks))
+        varying = keywords.varying(parts, [len(chunk.piece_ends) for chunk in self.chunks])
+        return taken(varying, pieces), header
+
+    @property
+    def setups(self) -> setups.Setups:
+        return setups.together(chunk.setups for chunk in self.chunks)
+
     def discard(self) -> None:
         for chunk in self.chunks:
             chunk.rows.discard()
             chunk.unused.discard()
+            chunk.keywords.discard()
+
+
+def _keywords(chunk: Chunk) -> Rows:
+    return chunk.keywords.get()
 
 
 def _clues(item: tuple[Chunk, Ints]) -> tuple[Rows, Rows]:
@@ -110,6 +140,7 @@ def build_catalogue(
 ) -> Catalogue:
     """Take the chunks, as they were read, through the remaining steps."""
     file = first.origin.file
+    check_roles.check_errors(chunks, first)
     _check_some_are_usable(chunks, file, unmatched=tell_matches(remarks))
     unnamed = [piece for chunk in chunks for piece in chunk.exposures]
     exposure_names, about_names = exposures.exposure_names([p.header for p in unnamed if p.header])
@@ -142,8 +173,10 @@ def build_catalogue(
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
-    parts, reasons = _partition(chunks, frame, by_label, options, backend, stage)
+    parts, reasons, by_exposure = _partition(chunks, frame, by_label, options, backend, stage)
+    about_times = check_roles.check_times(parts, first, options, reasons[CODE["time"]])
     checked = check_ids(parts, chunks, sample, names, first, options)
+    check_roles.refuse_lone_rows(parts, names, first, options, reasons[0], checked.sources)
     reasons[0] -= len(checked.shared)
     reasons[CODE["shared"]] += len(checked.shared)
 
@@ -155,7 +188,11 @@ def build_catalogue(
     if frame.has_positions and not frame.placed:
         placed = place.place(frame, sample["x"], sample["y"], detectors)
         notes += check_values.overlapping_detectors(*placed)
-    warnings = remarks.warnings + about_names + check_values.pooled_filters(chunks, options)
+    warnings = remarks.warnings + about_names + about_times
+    warnings += setups.warnings_of(setups.together(chunk.setups for chunk in chunks), options)
+    if "exposure" in names:
+        counts = [np.bincount(by_exposure[0], n, len(names["exposure"])) for n in by_exposure[1:]]
+        warnings += check_values.lost_rows(names["exposure"], *counts)
     warnings += check_values.split_sources(chunks, options)
     if "time" not in options.columns:
         warnings += check_values.times_like_dates(sample["time"])
@@ -205,32 +242,48 @@ def _partition(
     options: ReadOptions,
     backend: Backend,
     stage: Progress,
-) -> tuple[Partitioned[Partition], Ints]:
-    """Regroup the usable rows by source. Count the rows by reason too, now that they are placed."""
+) -> tuple[Partitioned[Partition], Ints, Ints]:
+    """Regroup the usable rows by source. Now that they are placed, count the rows by reason too,
+    and by exposure as `_rows_by_exposure` does.
+    """
     usable = [chunk.usable for chunk in chunks]
     samples = [chunk.source_ids(chunk.sample, chunk.sample["index"]) for chunk in chunks]
     edges = balanced_edges(samples, usable, math.ceil(sum(usable) / PARTITION_ROWS))
     answers = backend.run(_send_chunk, chunks, frame, by_label, edges, backend.store)
     sent = list(with_progress(answers, stage, "sorting the rows by source", len(chunks)))
-    shipments = [shipment for shipment, _ in sent]
+    shipments = [shipment for shipment, _, _ in sent]
     by = options.group_labels
     parts, _ = backend.partition(
         _receive_partition, range(len(edges) + 1), shipments, by, options.rates_per
     )
     for shipment in shipments:
         shipment.stored.discard()
-    return parts, np.sum([reasons for _, reasons in sent], axis=0)
+    reasons = np.sum([counts for _, counts, _ in sent], axis=0)
+    return parts, reasons, np.hstack([counts for _, _, counts in sent])
 
 
 def _send_chunk(
     chunk: Chunk, frame: Frame, by_label: bool, edges: Array, store: Store
-) -> tuple[Shipment, Ints]:
+) -> tuple[Shipment, Ints, Ints]:
     rows = place.placed_rows(chunk, frame, by_label=by_label)
     reason = rows.pop("reason")
     rows.pop("date", None)  # the fit has no use for it
     count = len(edges) + 1
     destination = np.where(reason == 0, edges.searchsorted(rows["source"], "right"), count)
-    return Shipment.of(rows, destination, count, store), np.bincount(reason, minlength=len(CODE))
+    by_exposure = _rows_by_exposure(rows.get(label_key("exposure")), reason)
+    shipment = Shipment.of(rows, destination, count, store)
+    return shipment, np.bincount(reason, minlength=len(CODE)), by_exposure
+
+
+def _rows_by_exposure(exposure: Ints | None, reason: Ints) -> Ints:
+    """Return the code of each exposure, its selected rows and its usable rows: [3, exposures]."""
+    if exposure is None:
+        return np.empty((3, 0), int)
+    selected, usable = (
+        np.bincount(exposure, rows) for rows in (reason != CODE["unselected"], reason == 0)
+    )
+    codes = np.flatnonzero(selected)
+    return np.array([codes, selected[codes], usable[codes]], int)
 
 
 def _receive_partition(

@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal_cli.catalogue import check_rates, check_values
+from selfcal_cli.catalogue import check_rates, setups
 from selfcal_cli.catalogue.chunks import Chunk
 from selfcal_cli.catalogue.partition import Partition, label_key
+from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.roles import measurement
@@ -80,7 +81,8 @@ def check_ids(
     if isinstance(column, str):
         guessed = "source" not in options.columns
         about = f"{mapping.origin.file}: the ids in '{column}'"
-        pooled = bool(check_values.pooled_filters(chunks, options))
+        mixed = setups.mixed(setups.together(chunk.setups for chunk in chunks), options)
+        pooled = any(BANDS.search(usual.kind) for usual, *_ in mixed)
         _refuse_false_ids(about, counts, chunks, options, pooled=pooled)
         if counts["sources"] == 1 and guessed and column.lower() != "source":
             warnings.append(
@@ -154,7 +156,7 @@ def _refuse_false_ids(
             f"{about} do not name sources: the rows of one id differ in brightness as those of "
             f"different ids do, as when each frame has its own numbers; map a column of shared "
             f"ids, or {_MATCH}. If the ids are right, map the time and the exposure, or set "
-            "fit.rates_per for spectra, or fit.error_floor for clouds"
+            "fit.rates_per for spectra, or fit.scatter: auto for clouds"
         )
 
 

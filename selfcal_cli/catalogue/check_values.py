@@ -7,35 +7,34 @@ from pathlib import Path
 import numpy as np
 
 from selfcal_cli.catalogue.chunks import Chunk
-from selfcal_cli.catalogue.setups import MOST_FILTERS
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.roles import BASE_NAME, FILE_NAME
 from selfcal_cli.columns.times import in_range_of_dates
 from selfcal_cli.errors import listing
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Floats, Ints
+from selfcal_cli.model.arrays import Array, Floats, Ints
 
 # Detectors overlap if their centres account for less than this share of the positions' variance.
 OVERLAPPING = 0.2
+FEWEST_ROWS, USUALLY_KEPT = 4, 0.75  # of an exposure that is named for its lost rows; of the others
 
 
-def pooled_filters(chunks: Sequence[Chunk], options: ReadOptions) -> list[str]:
-    """Warn of each column that names several filters, unless the fit tells them apart."""
-    found: dict[str, list[str]] = {}
-    for chunk in chunks:
-        for name, values in chunk.filters.items():
-            found.setdefault(name, []).extend(labels.texts(values))
-    grouped_by = {name.lower() for name in options.labels}
-    warnings = []
-    for name, texts in found.items():
-        filters = [text for text in dict.fromkeys(texts) if text not in ("", "nan")]
-        if 1 < len(filters) < MOST_FILTERS and name.lower() not in grouped_by:
-            by = f"[{name}, {', '.join(options.by)}]" if options.by else name
-            warnings.append(
-                f"the column '{name}' has several values ({listing(filters, 5)}), which are pooled "
-                f"into one response and one rate a source; set fit.by: {by}"
-            )
-    return warnings
+def lost_rows(names: Array, selected: Array, usable: Array) -> list[str]:
+    """Warn of the exposures that have lost most of their rows before the fit, where others have
+    not.
+
+    `selected` and `usable` have the numbers of rows of each of the exposures in `names`.
+    """
+    shares = usable / np.maximum(selected, 1)
+    is_odd = (shares < 0.5) & (selected >= FEWEST_ROWS)
+    if not is_odd.any() or np.median(shares[selected > 0]) < USUALLY_KEPT:
+        return []
+    counts = zip(labels.texts(names[is_odd]), usable[is_odd], selected[is_odd], strict=True)
+    named = listing((f"{name} ({kept:.0f} of {rows:.0f})" for name, kept, rows in counts), 8)
+    return [
+        f"few rows are usable in the exposure {named}, unlike in the others; check its positions, "
+        "flags and errors before you trust what is fitted for it"
+    ]
 
 
 def split_sources(chunks: Sequence[Chunk], options: ReadOptions) -> list[str]:

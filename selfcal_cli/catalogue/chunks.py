@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from selfcal_cli.catalogue import keywords
 from selfcal_cli.catalogue.exposures import PieceExposures
 from selfcal_cli.catalogue.labels import Labels, concatenate_ids
 from selfcal_cli.catalogue.load import MappedRows, load_file
 from selfcal_cli.catalogue.partition import label_key
 from selfcal_cli.catalogue.reasons import REASONS
-from selfcal_cli.catalogue.setups import MOST_FILTERS
-from selfcal_cli.checks.candidates import BANDS
+from selfcal_cli.catalogue.setups import Setups, together
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
 from selfcal_cli.formats import cells
@@ -38,12 +38,14 @@ class Chunk:
 
     rows: Stored[Rows]  # as in MappedRows, with the codes of each column of labels under label_key
     unused: Stored[Rows]
+    keywords: Stored[Rows]  # with a row for each piece of a table
+    piece_ends: Ints  # the number of its rows up to the end of each piece
     names: dict[str, Array]  # for each column of labels, what this chunk's codes stand for
     reasons: Ints  # how many rows have each reason; the first count is of the usable rows
     sample: Rows  # some usable rows, also of every detector; "index" says which they are
     with_numbers: set[str]  # the ESSENTIAL columns in which any row has a number
-    filters: dict[str, Array]  # the values of the unused columns that name a filter
-    filter_names: set[str]  # those of its usable rows
+    has_errors: bool  # whether any row has a variance other than 0
+    setups: Setups
     log_area: float  # the sum over those of the logarithm of any pixel area
     id_runs: list[range] | None  # the ids, if they count up one by one for long stretches
     exposures: list[PieceExposures]  # those that no column names, at first apart for each table
@@ -202,16 +204,14 @@ def _chunk(pieces: list[MappedRows], store: Store) -> Chunk:
     return Chunk(
         rows=store.put({name: v for name, v in rows.items() if name != "pixel_area"}),
         unused=store.put(unused),
+        keywords=store.put(keywords.as_columns([piece.keywords for piece in pieces])),
+        piece_ends=np.cumsum([len(piece.rows["reason"]) for piece in pieces]),
         names=names,
         reasons=np.bincount(rows["reason"], minlength=len(REASONS)),
         sample=taken(rows, sampled) | {"index": sampled},
         with_numbers={name for name in ESSENTIAL if np.isfinite(rows[name]).any()},
-        filters={
-            name: np.unique(values[usable])[:MOST_FILTERS]
-            for name, values in unused.items()
-            if BANDS.search(name)
-        },
-        filter_names=set().union(*(piece.filters for piece in pieces)),
+        has_errors=bool(np.nan_to_num(rows["variance"]).any()),
+        setups=together(piece.setups for piece in pieces),
         log_area=float(np.log(rows["pixel_area"][usable]).sum()) if "pixel_area" in rows else 0.0,
         id_runs=_id_runs(rows["source"]) if "source" in rows else None,
         exposures=[piece.exposures[0] for piece in pieces if piece.exposures],

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from pyarrow import compute
 
-from selfcal_cli.catalogue import setups
-from selfcal_cli.catalogue.exposures import PieceExposures
+from selfcal_cli.catalogue.exposures import PieceExposures, exposures_in
+from selfcal_cli.catalogue.keywords import keywords_of
 from selfcal_cli.catalogue.partition import join_key, number_key
 from selfcal_cli.catalogue.reasons import CODE
-from selfcal_cli.columns import definitions, header, measurements
+from selfcal_cli.catalogue.setups import Setups, setups_in
+from selfcal_cli.columns import definitions, header, lookup, measurements
 from selfcal_cli.columns.borrowing import with_borrowed
 from selfcal_cli.columns.for_fit import mapping_for_fit
 from selfcal_cli.columns.mapping import ColumnMapping
@@ -32,9 +33,11 @@ from selfcal_cli.formats import cells, readers
 from selfcal_cli.formats.column import Column
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import Array, Bools, Ints, Rows
-from selfcal_cli.model.labels import combined
+from selfcal_cli.model.jackknife_groups import NIGHT
+from selfcal_cli.model.labels import combined, scrambled
 
 LARGEST = 1e100  # beyond this, squares overflow
+NIGHT_NAMES = ("night", "obs_night", "day_obs", "dayobs")  # of a column or a keyword
 UNUSED_TEXT_WIDTH = 64  # so many characters are kept of a text that has no role
 
 
@@ -46,7 +49,8 @@ class MappedRows(NamedTuple):
     rows: Rows
     labels: Rows  # exposure, detector and the columns that the fit groups by
     unused: Rows  # the columns without a role: floats with NaN for none, or bytes
-    filters: set[str]  # those that the usable rows were taken through, if the table says
+    setups: Setups  # of the usable rows
+    keywords: dict[str, bytes]  # those without a role
     exposures: tuple[PieceExposures, Ints] | None = None  # if no column names them; and each row's
     file: str = ""  # its name, if the fit has several
 
@@ -127,6 +131,8 @@ def _mapped_rows(
     rows |= {join_key(n): index.astype(np.int32) for n, index in enumerate(table.joined_rows)}
     if "date" in first:
         rows["date"] = mapping.dates(table) if "date" in mapping else np.full(len(table), np.nan)
+    if options.keeps_nights:
+        rows |= _nights(table, rows)
     if "pixel_area" in mapping:
         rows["pixel_area"] = measurements.pixel_area(table, mapping)
 
@@ -141,8 +147,18 @@ def _mapped_rows(
     codes = [np.uint8(CODE[name]) for name in faults]
     rows["reason"] = np.select(list(faults.values()), codes, np.uint8(0))  # the first that applies
     unused = _unused_columns(table, mapping, first) if options.keep_unused else {}
-    filters = setups.filters_in(table, np.flatnonzero(rows["reason"] == 0))
-    return MappedRows(rows, labels, unused, filters)
+    settings = setups_in(table, mapping, options, np.flatnonzero(rows["reason"] == 0))
+    keywords = keywords_of(table, mapping) if options.keep_unused else {}
+    return MappedRows(rows, labels, unused, settings, keywords)
+
+
+def _nights(table: RawTable, rows: Rows) -> Rows:
+    """Return the column `night`, whose values differ by days between nights; none if unknown."""
+    for name in NIGHT_NAMES:
+        if lookup.has(table, name):
+            names, index = exposures_in(lookup.find(table, name, name))
+            return {NIGHT: 1e9 * scrambled(names.astype("S"))[index]}
+    return {NIGHT: rows["date"]} if "date" in rows else {}
 
 
 def _labels(table: RawTable, mapping: ColumnMapping, options: ReadOptions) -> tuple[Rows, Bools]:

@@ -61,13 +61,12 @@ def _observations(
         "model": outcome["model"],
         "residual": rows["counts"] - outcome["model"],
         "pull": outcome["pull"],
-        "weight": outcome["weight"],
         "used": outcome["reason"] == 0,
         "reason": np.array(list(REASONS), "S")[outcome["reason"]],
     }
     if "date" in rows:
         columns["date"] = rows["date"]
-    return records(columns | calibrate(rows, outcome))
+    return records(columns | calibrate(rows, outcome) | {"weight": outcome["weight"]})
 
 
 def _outcome(chunk: Chunk, rows: Rows, fitted: Rows, left_out: dict[str, Ints]) -> Rows:

@@ -13,10 +13,11 @@ from scipy.sparse.linalg import LinearOperator, eigs
 from selfcal_cli.checks.check import Check, Remedy
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Floats
-from selfcal_cli.model.terms import Places
+from selfcal_cli.model.terms import Places, Term
 
 MOST = 10.0  # the largest amplification that passes
 DESCRIBES = 0.8  # the share of a mode's variance from which a simple pattern describes it
+OF_A_TERM = 0.1  # likewise, from which the copies of a term are to blame for it
 DENSE_SIZE = 100  # parameters, up to which all the eigenvalues are computed
 
 
@@ -76,6 +77,16 @@ class WeakMode:
         size = self.fit.response_error
         return Check("amplification", False, np.nan, size, remedy, advice, automatic=False)
 
+    def _share_of(self, term: Term) -> float:
+        """Return the variance over the rows of a term's part in the mode, over the whole mode's."""
+        assert self.fit.minimum
+        gram, place = (
+            self.fit.minimum.curvature.system.normal.gram,
+            self.fit.problem.layout.place(term),
+        )
+        whole = self.direction * self.fit.problem.layout.in_response
+        return float(whole[place] @ gram[place, place] @ whole[place] / (whole @ gram @ whole))
+
     def _cause(self, places: Places) -> tuple[str, Remedy]:
         """Return words on what the weak mode is and how to constrain it, and a remedy.
 
@@ -92,6 +103,13 @@ class WeakMode:
             misfit = pattern - design @ np.linalg.lstsq(design, pattern, rcond=None)[0]
             return bool(misfit.var() < (1 - DESCRIBES) * pattern.var())
 
+        for term in (t for t in options.terms if t.is_noise and t.recipe.needs_positions):
+            if self._share_of(term) > OF_A_TERM:
+                return (
+                    f"the term {term.name} has a copy for each exposure, and those trade with the "
+                    "flat and the rates; for clouds, the jackknife serves better than a term",
+                    {f"fit.terms.{term.name}": None, "fit.errors": "jackknife"},
+                )
         if describes(x, y) and options.free_zero_points:
             return (
                 "a gradient trades against the zero points when exposures only shift; give the "

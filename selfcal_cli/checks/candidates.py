@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from selfcal_cli import limits
-from selfcal_cli.checks import detector
+from selfcal_cli.checks import detector, keywords
 from selfcal_cli.checks.check import Remedy
 from selfcal_cli.checks.forms import (
     MOST_COLUMNS,
@@ -25,6 +25,7 @@ from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.recipe import Recipe, Times, codes_key
 from selfcal_cli.model.terms import TermColumns
 
+INVERSE_TIME = "inverse_time"
 MOST_LABELS = 200  # a column with more values than this is an id
 FEW_VALUES = 12  # a column with no more numbers than this may hold labels
 FEW_EXPOSURES = 7
@@ -65,6 +66,10 @@ def candidates(sample: Sample, table: TableColumns) -> Iterator[Candidate]:
             )
             forms = [replace(form, remedy=define | form.remedy) for form in candidate.forms]
             yield replace(candidate, forms=forms)
+    chosen, count = keywords.promising(sample, table)
+    for name, values in chosen.items():
+        if candidate := _column(sample, table, name, values, brightness):
+            yield replace(candidate, name=f"keyword {name}", chosen_from=count / len(chosen))
 
 
 def _degree(sample: Sample) -> Candidate:
@@ -151,7 +156,7 @@ def _exposure_time(sample: Sample, table: TableColumns) -> Candidate:
 
     If the residuals go as the time to a power near 1 or -1, a total was taken for a rate or the
     reverse, and the remedy changes how the column is read. Otherwise the remedy is a term in the
-    time.
+    time, or a surface times 1 / time.
     """
     name, (role, column) = "exposure time", table.measurement
     # The response may have taken up some of a small effect, and clipping some of a large one.
@@ -176,7 +181,18 @@ def _exposure_time(sample: Sample, table: TableColumns) -> Candidate:
         )
     recipes = [Recipe(name="time", times=Times("time", degree)) for degree in (1, 2)]
     forms = term_forms(sample, recipes, {"time": sample.data.time})
-    return Candidate(name, "the counts are not in proportion to the exposure time", forms)
+    if table.time:  # a shutter adds a time that depends on the place
+        recipes = [Recipe(name="shutter", degree=n, times=Times(INVERSE_TIME)) for n in (0, 2, 4)]
+        define = {f"table.define.{INVERSE_TIME}": f"1 / {_quoted(table.time)}"}
+        shutters = term_forms(sample, recipes, {INVERSE_TIME: 1 / sample.data.time})
+        forms += [replace(form, remedy=define | form.remedy) for form in shutters]
+    advice = "the counts are not in proportion to the exposure time, as under a slow shutter"
+    return Candidate(name, advice, forms)
+
+
+def _quoted(name: str) -> str:
+    """Return a column's name as an expression must spell it."""
+    return name if name.isidentifier() else f"`{name}`"
 
 
 def _power_of_time(sample: Sample) -> float:
@@ -268,7 +284,7 @@ def _flags(sample: Sample, table: TableColumns, name: str, values: Floats) -> Ca
     edge of the field.
     """
     flagged = 1.0 * (values != 0)
-    quoted = name if name.isidentifier() else f"`{name}`"
+    quoted = _quoted(name)
     select = f"({table.selection}) and {quoted} == 0" if table.selection else f"{quoted} == 0"
     columns = TermColumns(np.array([flagged, flagged * np.log(np.abs(sample.throughput) + 1e-300)]))
     form = Form(columns, 2, {"table.select": select}, has_prior=False)

@@ -26,6 +26,7 @@ class Check:
     remedy: Remedy = field(default_factory=dict)
     advice: str = ""
     merit: float = 0.0  # what the remedy gains, less its parameters' price, as a squared size
+    shift: float = np.nan  # the rms fraction by which mending it would move the response, if known
     automatic: bool = True  # whether `refine` may follow the remedy unasked
     shared_by: str = ""  # for the error bars: what the rows that share their noise have in common
 

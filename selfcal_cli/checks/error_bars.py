@@ -72,7 +72,14 @@ def error_bars(result: Fit, sample: Sample | None) -> Check | None:
             "fit.zero_point_prior, or the term {within: detector, per: exposure}"
         )
     return Check(
-        ERROR_BARS, False, p_value, size, {"fit.errors": "jackknife"}, advice, shared_by=worst.by
+        ERROR_BARS,
+        False,
+        p_value,
+        size,
+        {"fit.errors": "jackknife"},
+        advice,
+        shift=size,
+        shared_by=worst.by,
     )
 
 

@@ -24,6 +24,9 @@ class TableColumns:
     detector: Array | None = None  # as the table labels it
     pixels: tuple[Floats, Floats] | None = None  # the table's x and y, if they are in pixels
     others: dict[str, Array] = field(default_factory=dict)  # floats, or bytes
+    keywords: dict[str, Array] = field(default_factory=dict)  # likewise, but for each header
+    header: Array = field(default_factory=lambda: np.empty(0, int))  # each row's
+    time: str | None = None  # the column or keyword of the exposure time
     aliases: dict[str, str] = field(default_factory=dict)  # for others that need a new name
     measurement: tuple[str, str] = ("counts", "counts")  # its role, and its column
     by: tuple[str, ...] = ()  # the columns that the table is split by already
@@ -58,6 +61,7 @@ class Candidate:
     adds_modes: bool = True  # its remedy gives the model more freedom
     in_response: bool = True  # those modes are part of the flat
     preference: float = 1.0  # a factor on its merit, among the failures
+    chosen_from: float = 1.0  # the number of others for each, of which it was the most promising
 
 
 def term_forms(

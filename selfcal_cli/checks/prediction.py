@@ -1,7 +1,8 @@
 """How well a fit predicts sources that it has not seen.
 
 Each source is predicted by the fit without its jackknife group, which the jackknife has found. A
-table of too few sources is judged on exposures or rows that are left out instead.
+table of too few sources is judged on exposures or rows that are left out instead. Sources that the
+fit held out are unseen as they are.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from selfcal_cli.inference.leave_out import Groups
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.model.arrays import Floats, Rows, stacked_rows, taken
 from selfcal_cli.model.jackknife_groups import SOURCE, jackknife_group_of_rows
+from selfcal_cli.model.observations import Observations
 
 
 @dataclass(frozen=True)
@@ -84,16 +86,27 @@ def _unseen(fits: Sequence[Fit]) -> Rows | None:
         assert result.minimum
         ranges, steps = sample.all_derivatives, unit.whole_steps(result.minimum.curvature.system)
         change = Groups(group, count, sample.direction, data.visits).model_change(ranges, steps)
-        source = sources + data.source
-        rows = {
-            "row": np.where(sample.observed, data.columns[ROW], -1 - data.columns[ROW]),
-            "source": source,
-            "unit": source if unit.by == SOURCE else group,
-            "counts": data.columns[MEASURED],
-            "signal": data.counts - change * np.sqrt(sample.variance),
-            "throughput": sample.throughput,
-            "variance": sample.variance,
-        }
-        parts.append(rows)
+        signal = data.counts - change * np.sqrt(sample.variance)
+        rows = _rows(data, sources, signal, sample.throughput, sample.variance)
+        parts.append(rows if unit.by == SOURCE else rows | {"unit": group})
         sources += len(sample.with_clipped.visits)
+        if data.held_out is not None:  # a cut in brightness must serve the sources beyond it too
+            others, throughput, variance = sample.held_out()
+            parts.append(_rows(others, sources, others.counts, throughput, variance))
+            sources += int(others.source.max(initial=-1)) + 1
     return stacked_rows(parts)
+
+
+def _rows(
+    data: Observations, first: int, signal: Floats, throughput: Floats, variance: Floats
+) -> Rows:
+    """Return the named columns of `_unseen` for some rows, whose sources count from `first`."""
+    return {
+        "row": np.where(data.observed(), data.columns[ROW], -1 - data.columns[ROW]),
+        "source": first + data.source,
+        "unit": first + data.source,
+        "counts": data.columns[MEASURED],
+        "signal": signal,
+        "throughput": throughput,
+        "variance": variance,
+    }

@@ -24,6 +24,8 @@ from selfcal_cli.model.jackknife_groups import SOURCE
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
 
 NEGLIGIBLE = 0.1  # of the scatter
+BEYOND_DOUBT, WELL_ABOVE = 1e-6, 2.0  # a p-value; and a shift of the response, over its error
+NEARLY_AS_GOOD = 0.9  # of the best remedy's merit: a simpler remedy then goes first
 LEAST_NDOF = 10
 MOSTLY = 0.6  # the share of a failure's variance from which another failure explains it
 
@@ -42,6 +44,7 @@ class _Finding:
 
     check: Check
     change: Floats | None = None
+    parameters: int = 0  # that the remedy adds to the model
 
 
 def checked(result: Fit, scatter: Scatter, columns_of: Callable[[Sample], TableColumns]) -> Checked:
@@ -82,7 +85,23 @@ def _structure(sample: Sample, table: TableColumns, scatter: Scatter) -> list[_F
     for n, check in enumerate(finding.check for finding in list(findings)):
         if check.passed or not check.p_value < bound:
             findings[n] = _Finding(Check(check.name, True, check.p_value, check.size))
-    return findings
+    return _simplest_first(findings)
+
+
+def _simplest_first(findings: list[_Finding]) -> list[_Finding]:
+    """Return the findings, in which the simplest cause that explains about as much as any other has
+    the highest merit. A rich term can mimic a plain fault, and would otherwise be blamed for it.
+    """
+    failures = [finding for finding in findings if finding.check.can_be_refined]
+    best = max(failures, key=lambda finding: finding.check.merit, default=None)
+    if not (best and best.parameters and best.check.merit > 0):
+        return findings
+    rivals = [
+        f for f in failures if f.parameters and f.check.merit >= NEARLY_AS_GOOD * best.check.merit
+    ]
+    simplest = min(rivals, key=lambda finding: (finding.parameters, -finding.check.merit))
+    raised = replace(simplest, check=replace(simplest.check, merit=2 * best.check.merit))
+    return [raised if finding is simplest else finding for finding in findings]
 
 
 def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding | None:
@@ -104,17 +123,22 @@ def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding |
     best = trials[0][1]
     if candidate.of_a_column and _explains_noise(best, scatter):
         return None
-    p_value = min(min(trial.score.p_value for _, trial in trials) * len(trials), 1.0)
-    # On real data nearly everything is significant.
-    negligible = best.score.size < min(_response_error(sample.fit), NEGLIGIBLE * scatter.after)
-    check = Check(candidate.name, negligible or p_value >= FALSE_ALARMS, p_value, best.score.size)
+    p_value = min(trial.score.p_value for _, trial in trials) * len(trials) * candidate.chosen_from
+    p_value, error = min(p_value, 1.0), _response_error(sample.fit)
+    # On real data nearly everything is significant, so a small effect must also move the response.
+    is_small = best.score.size < min(error, NEGLIGIBLE * scatter.after)
+    check = Check(candidate.name, True, p_value, best.score.size)
+    if p_value < (BEYOND_DOUBT if is_small else FALSE_ALARMS):
+        shift = best.shift(in_response=candidate.in_response)
+        check = replace(check, passed=is_small and not shift > WELL_ABOVE * error, shift=shift)
     if check.passed:
         return _Finding(check)
     for form, trial in trials:
         if trial.score.p_value < FALSE_ALARMS and (remedy := _remedy(candidate, form, trial)):
             merit = candidate.preference * trial.score.merit
             check = replace(check, remedy=remedy, advice=candidate.advice, merit=merit)
-            return _Finding(replace(check, automatic=candidate.automatic), trial.change)
+            parameters = (form.size + form.untried) * candidate.adds_modes
+            return _Finding(replace(check, automatic=candidate.automatic), trial.change, parameters)
     advice = f"{candidate.advice}, but the dither pattern cannot constrain such a term"
     return _Finding(replace(check, advice=advice), best.change)
 

@@ -15,7 +15,7 @@ from selfcal_cli.inference.measurable import Levers, lever_sums
 from selfcal_cli.inference.normal import Derivatives, Linearisation, NonLinear
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction
-from selfcal_cli.inference.weighting import Weighting
+from selfcal_cli.inference.weighting import Weighting, floored
 from selfcal_cli.model.arrays import Floats, Ints, Rows
 from selfcal_cli.model.jackknife_groups import jackknife_group_of_rows
 from selfcal_cli.model.labels import scrambled
@@ -54,9 +54,8 @@ class Sample:
     def __init__(self, result: Fit) -> None:
         """Draw the sample from a solved fit, and fit its sources' rates again."""
         assert result.minimum
-        self.fit, share = result, ROWS / result.weights.used_rows.rows
-        arguments = (result.weights.parts, result.minimum.point.predictions, share)
-        self.with_clipped = stacked_observations(list(result.problem.parts.map(_drawn, *arguments)))
+        self.fit, self.added_floor = result, 0.0
+        self.with_clipped = self._draw(held_out=False)
         data = self.with_clipped
         self.data = data = data[data.repeated(data.columns[_SHARE] > 0)]
         self.throughput = data.columns[_THROUGHPUT]
@@ -73,6 +72,27 @@ class Sample:
         self.linear = data.columns.get(_LINEAR, data.per_row(self.rates) * self.throughput)
         self.ndof = min(result.ndof, len(data) - len(data.visits))
         self.weight = float((self.model**2) @ self.observed)
+
+    def _draw(self, *, held_out: bool) -> Observations:
+        """Return the sampled rows of the fitted sources, or else of the held-out ones."""
+        result = self.fit
+        assert result.minimum
+        share = ROWS / result.weights.used_rows.rows
+        arguments = (result.weights.parts, result.minimum.point.predictions, share, held_out)
+        return stacked_observations(list(result.problem.parts.map(_drawn, *arguments)))
+
+    def held_out(self) -> tuple[Observations, Floats, Floats]:
+        """Return the used rows of a like sample of the sources that the fit did not see, with
+        their throughputs and the variances to test them with.
+        """
+        data = self._draw(held_out=True)
+        data = data[data.repeated(data.columns[_SHARE] > 0)] if len(data) else data
+        variance = data.columns[_VARIANCE] / data.columns[_SHARE]
+        return (
+            data,
+            data.columns[_THROUGHPUT],
+            floored(data, variance, self.added_floor * data.counts),
+        )
 
     @property
     def all_throughput(self) -> Floats:
@@ -120,7 +140,10 @@ class Sample:
         floor = needed_floor(InMemory([misfit]), target_chi2, None, 0.0) if target_chi2 > 0 else 0.0
         if not floor and self.observed.all():
             return variance, scale
-        variance = variance + (floor * self._expected(variance) * self.observed) ** 2
+        self.added_floor, variance = (
+            floor,
+            floored(data, variance, floor * self._expected(variance)),
+        )
         variance = variance * np.where(self.observed, 1, max(self._references(variance)[0], 1))
         chi2 = ((data.counts - self._expected(variance)) ** 2 / variance).sum()
         return variance, float(chi2 / (share * result.ndof))
@@ -223,14 +246,15 @@ class Sample:
 
 
 def _drawn(
-    data: Observations, weighting: Weighting, prediction: Prediction, share: float
+    data: Observations, weighting: Weighting, prediction: Prediction, share: float, held_out: bool
 ) -> Observations:
-    """Return one partition's rows of a random `share` of its fitted sources, clipped or not.
+    """Return one partition's rows of a random `share` of its fitted sources, or else of its
+    held-out ones, clipped or not.
 
     The fit's throughput, variances and shares of the weights are added as columns. `counts` is made
     proportional to the rates, and the column MEASURED keeps the measured counts.
     """
-    chosen = data.fitted(weighting.variance > 0)
+    chosen = (weighting.variance > 0) & (data.fitted() != held_out)
     if share < 1:
         names = data.columns.get(ROW, data.source)[data.bounds[:-1]]
         chosen &= data.per_row(scrambled(names) < share)

@@ -24,7 +24,7 @@ from selfcal_cli.inference.matrices import (
     solve_upper,
 )
 from selfcal_cli.inference.normal import Derivatives, places_of, pulled_back
-from selfcal_cli.model.arrays import Floats
+from selfcal_cli.model.arrays import Floats, Ints
 
 BEYOND_DOUBT = 25  # D / T, from which T's first order will do
 CHANCE_EXCESS = 0.05  # above this p-value, the jackknife's excess costs the test no freedom
@@ -231,18 +231,9 @@ class Trial:
         columns as part of the response; otherwise only the change of the fit's own response counts.
         Without `all_columns`, only the independent columns are used.
         """
-        sample, layout = self.sample, self.sample.fit.problem.layout
         new = np.arange(self.design.size) if all_columns else np.sort(self.independent)
         matrix, gram = self._matrix[np.ix_(new, new)], self._gram[np.ix_(new, new)]
-        following, dense = self._following(self._whitened[:, new]), layout.dense
-        following[dense:] = following[:dense][~layout.in_response] = 0
-        model = sample.model * sample.observed
-        level = pulled_back(sample.derivatives, model) @ following
-        size = following[:dense].T @ (sample.equations.dense_gram @ following[:dense])
-        if in_response:
-            mixed = following.T @ self._gram_across[:, new]
-            size, level = size + gram + mixed + mixed.T, level + (self.design.j.T @ model)[new]
-        size -= np.outer(level, level) / sample.weight
+        size = self._response_gram(new, in_response=in_response)
         ridge = prior**-2 if prior else DEPENDENT * gram.diagonal() + 1e-300
         matrix[np.diag_indices_from(matrix)] += ridge
         last = [len(matrix) - 1] * 2
@@ -250,3 +241,31 @@ class Trial:
             return float(np.sqrt(abs(linalg.eigvalsh(size, matrix, subset_by_index=last)[0])))
         except linalg.LinAlgError:
             return np.inf
+
+    def shift(self, *, in_response: bool) -> float:
+        """Return the rms fraction by which the new columns would move the response, beyond noise.
+
+        It may be far more than they lower the residuals, since the rates hide most of a weak mode.
+        `in_response` counts the new columns as part of the response.
+        """
+        gram = self._response_gram(self.independent, in_response=in_response)
+        coefficients = self.coefficients[self.independent]
+        by_chance = solve_upper(self._upper, solve_transposed(self._upper, gram)).trace()
+        squares = coefficients @ gram @ coefficients - self._noise * by_chance
+        return float(np.sqrt(max(squares, 0) / self.sample.weight))
+
+    def _response_gram(self, new: Ints, *, in_response: bool) -> Floats:
+        """Return the matrix G for which c' G c is the weighted sum of squares of the response's
+        change about its mean, when the `new` columns get the coefficients c and the fit follows.
+        """
+        sample, layout = self.sample, self.sample.fit.problem.layout
+        following, dense = self._following(self._whitened[:, new]), layout.dense
+        following[dense:] = following[:dense][~layout.in_response] = 0
+        model = sample.model * sample.observed
+        level = pulled_back(sample.derivatives, model) @ following
+        size = following[:dense].T @ (sample.equations.dense_gram @ following[:dense])
+        if in_response:
+            mixed = following.T @ self._gram_across[:, new]
+            size += self._gram[np.ix_(new, new)] + mixed + mixed.T
+            level += (self.design.j.T @ model)[new]
+        return np.asarray(size - np.outer(level, level) / sample.weight)

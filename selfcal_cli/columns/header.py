@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from selfcal_cli.columns import lookup
-from selfcal_cli.columns.roles import Roles
+from selfcal_cli.columns.roles import BASE_NAME, FILE_NAME, Roles
 from selfcal_cli.formats import cells, units
-from selfcal_cli.formats.table import RawTable
+from selfcal_cli.formats.table import TABLE_NUMBER, RawTable
 
+OUR_KEYWORDS = {name.lower() for name in (FILE_NAME, BASE_NAME, TABLE_NUMBER)}
 # Keywords, in order of trust. A dotted one is the end of a path in romancal's metadata.
 _TIMES = ("EXPTIME", "exposure_time", "EXP_TIME", "XPOSURE", "ITIME", "TEXPTIME", "INTTIME")
 _DETECTORS = (
@@ -24,6 +25,11 @@ _FILTERS = ("FILTER", "BAND", "optical_element", "FILTNAME", "FILTNAM", "BANDPAS
 _OWN = re.compile(r"((roman|meta|header|keywords|exposure|instrument|observation)\.)*[^.]+")
 _TIME_OF_DAY = re.compile(r":|\.\d*[1-9]")
 _QUADRANT = re.compile(r"[1-6]-[1-6]\.[E-H]")  # of Euclid's VIS, whose CCDID lacks the letter
+
+
+def has_keywords(table: RawTable) -> bool:
+    """Whether the table has a header of its own, beyond the keywords that we give every table."""
+    return not table.keywords.keys() <= OUR_KEYWORDS
 
 
 def time_keyword(table: RawTable) -> str | None:

@@ -48,6 +48,7 @@ class ReadOptions:
     numbers: dict[str, str] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     keep_unused: bool = False  # whether to keep the columns that have no role, for the checks
+    keeps_nights: bool = False  # whether to tell the rows' nights, if the table can
     has_floor: bool = False  # with an error floor, the table needs no errors
     positions_for: tuple[str, ...] = ("fit.degree",)  # the keys that need x and y
     places_detectors: bool = False  # whether a term has a copy for each detector of the plane

@@ -16,7 +16,7 @@ from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction, Problem
 from selfcal_cli.inference.weighting import Weighting
 from selfcal_cli.model.arrays import Array
-from selfcal_cli.model.jackknife_groups import SOURCE
+from selfcal_cli.model.jackknife_groups import NIGHT, SOURCE, unit_key
 from selfcal_cli.model.observations import Observations
 
 UNDITHERED = 2e-3  # rms motion of the sources, in field coordinates
@@ -80,20 +80,27 @@ def doubts(result: Fit) -> list[str]:
 def _lone_links(result: Fit) -> Iterator[str]:
     """Yield a warning if a single jackknife group is all that links two sets of zero points.
 
-    There is at most one for each kind of jackknife unit other than sources. The jackknife cannot
-    leave such a link out, although its noise is in all the zero points beyond it.
+    The groups are those of each kind of jackknife unit other than sources, and the nights. The
+    jackknife cannot leave such a link out, although its noise is in all the zero points beyond it.
     """
     options, layout = result.options, result.problem.layout
     if not (options.jackknife and options.zero_points):
         return
     arguments = (result.problem.parts, result.weights.parts, layout.size - layout.dense)
-    for unit in options.units:
+    has_nights = all(result.problem.parts.map(_has_nights))
+    for unit in dict.fromkeys([*options.units, *[NIGHT] * has_nights]):
         if unit != SOURCE and links.has_lone_link(*arguments, unit, options.jackknife_groups):
             yield (
                 f"a single jackknife group by {unit} is all that links two sets of zero "
                 "points, so the errors of zero points and rates lack its noise and may be too "
                 "small; add exposures that overlap both sets"
             )
+            return
+
+
+def _has_nights(data: Observations) -> bool:
+    """Return whether a partition's rows tell their nights, whether or not those are units."""
+    return unit_key(NIGHT) in data.columns
 
 
 def unmeasured(result: Fit) -> Iterator[str]:
@@ -138,7 +145,11 @@ def _structural(result: Fit, movement: Movement, groups: Array | None) -> Iterat
     problem, options, detectors = result.problem, result.options, result.options.frame.names
     components = partial(links.components, problem.parts, result.weights.parts)
     if not (movement.repeats or options.references):
-        yield "no source is seen twice; the method needs repeated observations of the same sources"
+        yield (
+            "no source is seen twice; the method needs repeated observations of the same sources. "
+            "If the ids only number the detections, identify the sources by position with "
+            "table.match_radius (arcsec), which needs ra and dec"
+        )
         return
     if options.basis.degree and movement.motion < UNDITHERED and not options.references:
         yield (
@@ -202,11 +213,11 @@ def _weakest(result: Fit, movement: Movement) -> str:
     to find which part of the model the data cannot constrain.
     """
     data, options, detectors = result.problem.parts, result.options, result.options.frame.names
-    if options.clip is None:
+    if options.clip is None and not options.learns_scatter:
         clipped = fit(data, replace(options, clip=5))
         clips_rows = clipped.weights.used_rows.rows < result.weights.used_rows.rows
         if clipped.status == "ok" and clips_rows:
-            return "wild outliers ruin the fit; set fit.clip: 5, or leave those rows out"
+            return "wild outliers ruin the fit; set fit.clip: 5 or fit.scatter: auto"
     if remedy := _off_centre(result, movement):
         return f"the response's level is free: {remedy}"
     if options.terms and fit(data, replace(options, terms=())).status == "ok":

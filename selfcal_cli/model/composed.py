@@ -47,6 +47,8 @@ class Composed(Term):
         self.size, self.run = math.prod(self.shape), math.prod(self.shape[3:])
         self.indexed = self.size > self.run
         self.role = "offset" if recipe.adds else "curve" if recipe.is_curve else "factor"
+        # What changes from exposure to exposure is noise, and its mean is no part of the flat.
+        self.is_noise = self.role == "factor" and "exposure" in recipe.per
         self.goes_by_rate = recipe.goes_by_rate
         self.is_logarithmic = recipe.times is not None and recipe.times.log
 

@@ -24,6 +24,17 @@ class FittedTerm:
     supported: Bools
     prior: float
 
+    def covariance_of_mean(self) -> Floats:
+        """Return the covariance of the mean of the term's copies, were they drawn anew.
+
+        The flat holds that mean, which for clouds is chance. Its level is left out, since the flat
+        is normalised. The shape is that of one copy's parameters, twice.
+        """
+        copies, levels = len(self.term.groups), self.term.pooled.common_levels()
+        spread = self.coefficients.reshape(copies, -1).var(axis=0).mean()
+        variance = self.prior**2 if self.term.prior else spread
+        return np.asarray(variance / copies * (np.eye(levels.shape[1]) - levels.T @ levels))
+
     def pooled(self) -> "FittedTerm":
         """Return the fitted term with a single copy, whose coefficients are the copies' mean."""
         pooling = self.term.pooling
@@ -165,7 +176,11 @@ class FittedResponse:
                 maps.append(term.pooling)
                 terms.append(fitted.pooled())
         change = block_diag(maps, format="csr")
-        return replace(self, joint=change @ (change @ self.joint).T, terms=tuple(terms))
+        joint, ends = change @ (change @ self.joint).T, np.cumsum([m.shape[0] for m in maps])
+        for fitted, is_wanted, start, end in zip(self.terms, wanted, ends, ends[1:], strict=False):
+            if is_wanted and fitted.term.is_noise and not fitted.term.is_grouped_by(columns):
+                joint[start:end, start:end] += fitted.covariance_of_mean()
+        return replace(self, joint=joint, terms=tuple(terms))
 
     def _values(self, places: Places) -> tuple[Floats, Floats]:
         """Return the response, and the response divided by its surface, each shape [places]."""

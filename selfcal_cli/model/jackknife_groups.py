@@ -11,7 +11,7 @@ from selfcal_cli.model.arrays import Array, Ints
 from selfcal_cli.model.labels import scrambled
 from selfcal_cli.model.observations import Observations
 
-SOURCE, EXPOSURE = "source", "exposure"
+SOURCE, EXPOSURE, NIGHT = "source", "exposure", "night"
 ROW_UNIT = "row"  # the last resort, for a table of one source without exposures
 _SEED = 20  # not `fit.reserve`'s default, or its sources share a jackknife group
 

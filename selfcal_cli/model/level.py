@@ -62,7 +62,7 @@ class Level:
         partial = 0 < weights[in_outline].sum() < (1 - MUCH_UNSEEN) * weights[counted].sum()
         counted = in_outline if partial else counted
         places = Places(x[counted], y[counted], detector[counted])
-        places.columns = PositionColumns(terms, frame, more_columns).at(places)
+        places.columns = PositionColumns(terms, frame, more_columns, mean=True).at(places)
         return cls(places, weights[counted] / weights[counted].sum(), bool(partial))
 
 

@@ -25,15 +25,22 @@ class MorePositionColumns(Protocol):
 class PositionColumns:
     """All the columns of position that some terms follow.
 
-    A source's phase within its pixel is none, since it has no one value in a pixel.
+    A source's phase within its pixel is none, since it has no one value in a pixel. Nor, for the
+    `mean` of the response, is any short period: it averages out, and a coarse grid would alias it.
     """
 
     def __init__(
-        self, terms: Sequence[Composed], frame: Frame, more: MorePositionColumns | None = None
+        self,
+        terms: Sequence[Composed],
+        frame: Frame,
+        more: MorePositionColumns | None = None,
+        *,
+        mean: bool = False,
     ) -> None:
         self._frame, self._more = frame, more
         self._pivots = {t.column: t.pivot for term in terms if (t := term.recipe.times)}
-        finest = 1.0 if np.abs(np.diff(frame.extent)).min() >= IN_PIXELS else 0.0
+        side = np.abs(np.diff(frame.extent)).min()
+        finest = side / 4 if mean else min(side / IN_PIXELS, 1.0)
         followed = [t for term in terms if (t := term.recipe.times)]
         own = {t.column for t in followed if (t.period or np.inf) > finest} & {"x", "y"}
         self.names = (*sorted(own), *(more.names if more else ()))

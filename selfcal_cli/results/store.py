@@ -17,6 +17,7 @@ import numpy as np
 from selfcal_cli.errors import InputError
 from selfcal_cli.files import atomic, require_file
 from selfcal_cli.model.arrays import Array, Row, from_rows, to_rows
+from selfcal_cli.results import seal
 from selfcal_cli.results.findings import (
     FORMAT_VERSION,
     KINDS_OF_MESSAGE,
@@ -64,6 +65,9 @@ def _damaged(path: Path) -> InputError:
 
 def is_result(path: Path) -> bool:
     """Whether a file claims to be one of ours."""
+    require_file(path)
+    if seal.is_sealed(path):
+        return True
     if not is_hdf5(path):
         return False
     with open_hdf5(path) as file:
@@ -139,6 +143,11 @@ class Result(_Store):
         self.path = path
         if not is_result(path):
             raise InputError(f"{path}: is not a selfcal result file; name one that selfcal wrote")
+        if not seal.is_intact(path):
+            raise InputError(
+                f"{path}: is truncated or damaged, or has been changed since selfcal wrote it; "
+                "copy it again, or make it anew"
+            )
         self._file = open_hdf5(path)
         try:
             self._check()
@@ -300,10 +309,10 @@ class _Disk:
 
 
 @contextmanager
-def creating_hdf5(path: Path) -> Iterator[tuple[h5py.File, _Disk]]:
+def creating_hdf5(path: Path, user_block: int | None = None) -> Iterator[tuple[h5py.File, _Disk]]:
     """Make a new file, with the disk whose `check` raises the error of a write that has failed."""
     disk = _Disk(path)
-    file = h5py.File(disk, "w")
+    file = h5py.File(disk, "w", userblock_size=user_block)
     try:
         yield file, disk
         file.close()
@@ -317,8 +326,10 @@ def creating_hdf5(path: Path) -> Iterator[tuple[h5py.File, _Disk]]:
 @contextmanager
 def writing(path: Path, header: Header, scratch: Path | None = None) -> Iterator[Writer]:
     """Write a result file, which appears at `path` only once it is whole."""
-    with atomic(path, scratch) as temporary, creating_hdf5(temporary) as (file, disk):
-        writer = Writer(path, file, disk)
-        file.attrs["format_version"] = FORMAT_VERSION
-        writer.describe(**{k: v for k, v in asdict(header).items() if k != "format_version"})
-        yield writer
+    with atomic(path, scratch) as temporary:
+        with creating_hdf5(temporary, seal.BLOCK) as (file, disk):
+            writer = Writer(path, file, disk)
+            file.attrs["format_version"] = FORMAT_VERSION
+            writer.describe(**{k: v for k, v in asdict(header).items() if k != "format_version"})
+            yield writer
+        seal.seal(temporary)

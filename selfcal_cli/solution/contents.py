@@ -41,6 +41,7 @@ class Inputs:
     """What a fit learned of its tables as a whole. Releases up to 3.0.0 recorded none of it."""
 
     filters: list[str] = field(default_factory=list)
+    setups: dict[str, list[str]] = field(default_factory=dict)  # the values that the fit holds for
     typical_area: float = 1.0  # the measurements were multiplied by the pixel area over this
     map_digests: dict[str, dict[str, str]] = field(default_factory=dict)
     joined: list[list[str]] = field(default_factory=list)  # the columns that each join brought
@@ -65,6 +66,7 @@ class GroupSolution:
     statistics: Row  # its line of the summary: status, chi2, ndof and so on
     checks: list[CheckResult]
     zero_points: Array | None
+    doubtful: Array | None  # the zero points that their rows do not settle
     terms: Array | None
     term_errors: Floats | None  # of all the terms' coefficients; NaN for the unmeasurable ones
     references: Array | None

@@ -34,7 +34,7 @@ from selfcal_cli.solution.contents import (
 
 # These have the same name as fields of a GroupSolution and as paths. A table has some rows for each
 # group, whose number is in the column `realization`. An array has the groups along its first axis.
-_TABLES = ("zero_points", "terms", "references", "errors", "reserve", "floors")
+_TABLES = ("zero_points", "doubtful", "terms", "references", "errors", "reserve", "floors")
 _ARRAYS = ("term_errors", "weak_mode", "shared_error")
 
 

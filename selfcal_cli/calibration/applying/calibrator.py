@@ -6,10 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from selfcal_cli.calibration.applying.corrections import Corrections
 from selfcal_cli.calibration.applying.exposures import FittedExposures
 from selfcal_cli.calibration.applying.remarks import TableRemarks
 from selfcal_cli.calibration.applying.source_finder import SourceFinder
+from selfcal_cli.catalogue import setups
 from selfcal_cli.catalogue.exposures import is_by_layout
 from selfcal_cli.columns import lookup
 from selfcal_cli.columns.borrowing import tell_matches, with_borrowed
@@ -70,6 +73,9 @@ class Calibrator:
                 table = with_definitions(long, define, fitted.units)
                 if piece.is_first_piece:
                     mapping = mapping_for_apply(table, options, fitted, self.remarks)
+                found = setups.setups_in(table, mapping, options, np.arange(len(table)))
+                for remark in setups.differences(found, self._solution.inputs.setups):
+                    self._of_table.tell("warning", *remark)
                 named = (table, mapping)
                 if self._exposures:
                     named = self._exposures.identified(table, mapping)

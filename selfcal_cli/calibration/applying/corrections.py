@@ -44,6 +44,7 @@ WARNINGS = {
     "no inverse": "{0:,} row(s) have more counts than the fitted curve ever gives, and are left "
     "blank",
     "no area": "{0:,} row(s) have no pixel area above 0, and are left blank",
+    "doubtful": "{0:,} row(s) have a zero point that the fit doubts, and their errors include that",
     "no zero point": "{0:,} row(s) have no fitted zero point, and are calibrated without one",
 }
 
@@ -92,6 +93,9 @@ class Corrections:
             self._count["no zero point"] += int(np.isnan(zero_point).sum())
             added["zero_point"] = zero_point
             factor = response * np.nan_to_num(zero_point, nan=1.0)
+            doubt = np.nan_to_num(self._zero_points(table, mapping, groups, "doubt", "doubtful"))
+            self._count["doubtful"] += int(np.count_nonzero(doubt))
+            relative_error = np.hypot(relative_error, doubt)
         if "pixel_area" in mapping:
             added["relative_area"] = measurements.pixel_area(table, mapping)
             self._count["no area"] += int(
@@ -185,17 +189,26 @@ class Corrections:
         return [(group, (index == n) & ~missing) for n, group in enumerate(self._groups)]
 
     def _zero_points(
-        self, table: RawTable, mapping: ColumnMapping, groups: RowsOfGroups, field: str
+        self,
+        table: RawTable,
+        mapping: ColumnMapping,
+        groups: RowsOfGroups,
+        field: str,
+        of: str = "zero_points",
     ) -> Floats:
-        """Return one field of each row's fitted zero point, shape [rows]; NaN if it has none."""
+        """Return one field of each row's fitted zero point, shape [rows]; NaN if it has none.
+
+        `of` names the solution's table that has the field.
+        """
         values, names = np.full(len(table), np.nan), fitting.names(self._section.zero_points)
-        if not (names and all(mapping.can_find(table, name) for name in names)):
+        is_stored = any(getattr(group, of) is not None for group, _ in groups)
+        if not (is_stored and all(mapping.can_find(table, name) for name in names)):
             return values
         keys = labels.combined(
             [mapping.find(table, n, "fit.zero_points").labels()[0] for n in names]
         )
         for group, rows in groups:
-            if (fitted := group.zero_points) is not None and field in (fitted.dtype.names or ()):
+            if (fitted := getattr(group, of)) is not None and field in (fitted.dtype.names or ()):
                 index = labels.lookup(keys[rows], labels.texts(fitted["group"]))
                 values[rows] = np.append(fitted[field], np.nan)[index]  # -1 is NaN
         return values

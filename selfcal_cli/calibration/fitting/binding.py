@@ -7,20 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from selfcal_cli.catalogue.build import Catalogue
+from selfcal_cli.catalogue.check_roles import LEAST_ROWS
 from selfcal_cli.catalogue.partition import Partition, label_key, number_key
 from selfcal_cli.errors import InputError
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Ints, Rows, encoded
 from selfcal_cli.model.composed import Composed
 from selfcal_cli.model.forward import level_of
-from selfcal_cli.model.jackknife_groups import EXPOSURE, SOURCE
+from selfcal_cli.model.jackknife_groups import EXPOSURE, NIGHT, SOURCE
 from selfcal_cli.model.recipe import TAIL, Recipe, Times
 from selfcal_cli.model.terms import MODEL_COLUMNS
 from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.model_keys import Fit
 
 SAMPLE_ROWS = 1_000_000  # from which a median is taken
-LEAST_ROWS = 1.5  # of an exposure, on average: with fewer, most have one row
+DAYTIME = 0.25  # days: a longer gap between dates ends a night
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +154,16 @@ def exposure_grouping(catalogue: Catalogue, group: int) -> tuple[Grouping | None
     if names is None or catalogue.reasons[0] < LEAST_ROWS * len(names):
         return None, np.empty(0, int)
     return Grouping.of(catalogue, {label_key(EXPOSURE): names}, group)
+
+
+def night_edges(catalogue: Catalogue) -> Floats | None:
+    """Return the values of the rows' `night` that part one night from the next; None if the table
+    does not tell its nights.
+    """
+    if not all(NIGHT in chunk.sample for chunk in catalogue.chunks):
+        return None
+    values = np.unique(np.concatenate([chunk.sample[NIGHT] for chunk in catalogue.chunks]))
+    return np.asarray(((values[1:] + values[:-1]) / 2)[np.diff(values) > DAYTIME])
 
 
 def ranges(terms: Sequence[Composed], catalogue: Catalogue) -> dict[str, list[float]]:

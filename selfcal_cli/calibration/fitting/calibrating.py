@@ -10,10 +10,11 @@ from selfcal_cli.calibration.fitting.binding import (
     Grouping,
     bound,
     exposure_grouping,
+    night_edges,
     unit_groupings,
 )
 from selfcal_cli.calibration.fitting.groups import GroupFit
-from selfcal_cli.calibration.fitting.reading import Input, read_options_of
+from selfcal_cli.calibration.fitting.reading import Input, naming_columns, read_options_of
 from selfcal_cli.calibration.fitting.references import (
     References,
     fitted_references,
@@ -67,9 +68,10 @@ class Calibrated:
 
 def calibrate(given: Input, source: Source) -> Calibrated:
     """Return the checked fits of the given tables under a scenario, refined if it asks for that."""
-    scenario = source.checked()
-    first = _fitted(given, source, given.read(scenario))
-    if not scenario.fit.refine:
+    source, catalogue = given.read_mended(source)
+    with naming_columns(catalogue.mapping):
+        first = _fitted(given, source, catalogue)
+    if not source.checked().fit.refine:
         return first
     read = [first.catalogue]
 
@@ -80,7 +82,8 @@ def calibrate(given: Input, source: Source) -> Calibrated:
             raise InputError("fit.by: fit() returns one calibration")
         read[:] = _keeping(read, last.catalogue)
         if read_options_of(wanted) != read_options_of(last.source.checked()):
-            read.append(given.read(wanted))
+            again = given.read(wanted)
+            read.append(replace(again, misread=last.catalogue.misread))
         return _fitted(given, changed, read[-1])
 
     best, followed = refined(first, fit_again)
@@ -170,7 +173,7 @@ def _group_fit(
             )
         chosen = replace(chosen, zero_points=grouping)
     exposures, exposure_names = exposure_grouping(catalogue, chosen.group)
-    chosen = replace(chosen, exposures=exposures)
+    chosen = replace(chosen, exposures=exposures, night_edges=night_edges(catalogue))
     if section.checks or options.jackknife:
         chosen = replace(chosen, units=unit_groupings(section, catalogue, chosen.group))
         options = replace(options, units=tuple(chosen.units))

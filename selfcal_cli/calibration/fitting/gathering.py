@@ -14,11 +14,12 @@ from selfcal_cli.calibration.fitting.refining import settings
 from selfcal_cli.calibration.fitting.residuals import observation_tables
 from selfcal_cli.calibration.fitting.sources import source_tables
 from selfcal_cli.calibration.fitting.verdict import verdict
+from selfcal_cli.catalogue import setups
 from selfcal_cli.catalogue.build import Progress, with_progress
 from selfcal_cli.columns.joins import joined_table
 from selfcal_cli.columns.maps import digests_of
 from selfcal_cli.inference.diagnosis import unmeasured
-from selfcal_cli.model.arrays import Array, Floats, from_rows
+from selfcal_cli.model.arrays import Array, Floats, from_rows, records
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG, Places
 from selfcal_cli.results import rows
 from selfcal_cli.results.findings import Findings, Header, Message
@@ -34,7 +35,8 @@ def solution_of(
     catalogue, terms = calibrated.catalogue, calibrated.groups[0].fit.options.terms
     groups = [_group_solution(group, stage) for group in calibrated.groups]
     inputs = Inputs(
-        filters=sorted(set().union(*(chunk.filter_names for chunk in catalogue.chunks))),
+        filters=setups.filters_of(catalogue.setups),
+        setups=setups.remembered(catalogue.setups, catalogue.options),
         typical_area=catalogue.chunks[0].typical_area,
         map_digests=digests_of(catalogue.options.maps),
         joined=[list(joined_table(join).columns) for join in catalogue.options.joins],
@@ -79,12 +81,17 @@ def _group_solution(group: GroupFit, stage: Progress) -> GroupSolution:
         stage("computing the rates' errors")
         return source_tables(group, scale)
 
-    zero_points = references = None
+    zero_points = doubtful = references = None
     if result.options.zero_points:
         more = {}
         if scale:
             more["level_error"] = result.reference_errors_by_group / MAGNITUDE_TO_LOG
         zero_points = rows.zero_point_table(index, result, group.zero_point_names, **more)
+        doubts = group.doubts_of_zero_points[result.problem.groups]
+        zero_points["error"] = np.hypot(zero_points["error"], doubts * zero_points["zero_point"])
+        if doubts.any():
+            named = {"group": zero_points["group"][doubts > 0], "doubt": doubts[doubts > 0]}
+            doubtful = records({"realization": index} | named)
     if scale:
         references = from_rows([{"realization": index} | scale])
     weak_mode, shared_error = _images(group)
@@ -104,6 +111,7 @@ def _group_solution(group: GroupFit, stage: Progress) -> GroupSolution:
             for c in group.checks
         ],
         zero_points=zero_points,
+        doubtful=doubtful,
         terms=rows.term_table(index, result) if result.options.terms else None,
         term_errors=rows.term_errors(result) if result.options.terms else None,
         references=references,

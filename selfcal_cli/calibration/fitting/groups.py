@@ -1,10 +1,12 @@
 """One fit of a catalogue's rows, or of those with one value of `fit.by`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from selfcal_cli.calibration.fitting import odd_exposures
 from selfcal_cli.calibration.fitting.selection import RESERVED, Selection, outline
 from selfcal_cli.catalogue.build import Catalogue
 from selfcal_cli.checks import scatter
@@ -86,6 +88,30 @@ class GroupFit:
         return row
 
     @cached_property
+    def _zero_point_tally(self) -> odd_exposures.Tally:
+        return odd_exposures.Tally.of(self.fit, self.zero_point_names, by_exposure=False)
+
+    @cached_property
+    def doubts_of_zero_points(self) -> Floats:
+        """The fractional error that each zero point gains because its rows do not settle it."""
+        if not self.fit.minimum:
+            return np.zeros(len(self.zero_point_names))
+        by_position = bool(self.scenario.table.match_radius)
+        return odd_exposures.doubts_of_zero_points(
+            self._zero_point_tally, self.fit, by_position=by_position
+        )
+
+    def odd_exposure_warnings(self) -> Iterator[str]:
+        """Yield the texts of the warnings that name a solved fit's odd exposures or zero points."""
+        if self.selection.zero_points:
+            yield from odd_exposures.warnings_of(
+                self._zero_point_tally, self.fit, of_zero_points=True
+            )
+        if self.selection.exposures and len(self.exposure_names) > len(self.zero_point_names):
+            tally = odd_exposures.Tally.of(self.fit, self.exposure_names, by_exposure=True)
+            yield from odd_exposures.warnings_of(tally, self.fit, of_zero_points=False)
+
+    @cached_property
     def floors(self) -> Array | None:
         """A row for each exposure, with its number of rows and its learned floor as a fraction.
 
@@ -146,7 +172,12 @@ class GroupFit:
         }
         in_pixels = np.abs(np.diff(catalogue.frame.extent)).min() >= IN_PIXELS
         role = measurement(catalogue.mapping) or "counts"
+        keywords, header = catalogue.keywords_for_checks(columns[ROW])
+        time = catalogue.mapping.get("time")
         return TableColumns(
+            keywords={name: v for name, v in keywords.items() if name.lower() not in others},
+            header=header,
+            time=time.get("header") if isinstance(time, dict) else time,
             exposure=placing.get("exposure"),
             pixels=(placing["x"], placing["y"]) if in_pixels else None,
             detector=placing.get("detector"),

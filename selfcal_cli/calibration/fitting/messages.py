@@ -8,6 +8,7 @@ import numpy as np
 from selfcal_cli.calibration.fitting import curve_remarks
 from selfcal_cli.calibration.fitting.calibrating import Calibrated
 from selfcal_cli.calibration.fitting.groups import GroupFit
+from selfcal_cli.calibration.fitting.reading import columns_taken
 from selfcal_cli.calibration.fitting.refining import settings
 from selfcal_cli.catalogue.reasons import CODE, tally
 from selfcal_cli.checks.check import Check
@@ -33,7 +34,7 @@ def of_table(calibrated: Calibrated) -> list[Message]:
     if reasons[1:].any():
         total = catalogue.reasons.sum()
         left_out.append(f"left out {reasons[1:].sum():,} of {total:,} rows: {tally(reasons)}")
-    said = messages("warning", left_out + catalogue.warnings)
+    said = messages("warning", [*catalogue.misread, *left_out, *catalogue.warnings])
     said += messages("warning", build.frame_warnings(groups[0].scenario))
     said += messages("warning", fitting.replaced_keys(groups[0].scenario.fit))
     said += messages("note", catalogue.notes)
@@ -48,6 +49,8 @@ def of_table(calibrated: Calibrated) -> list[Message]:
         else:
             causes = diagnosis.failure(group.fit, np.array(labels.texts(group.zero_point_names)))
             said += messages("problem", (f"{group.fit.status}: {c}" for c in causes), group.label)
+    if not calibrated.solved:
+        said.append(Message("warning", columns_taken(catalogue.mapping)))
     return said + [
         _failure(c, group.label) for group in groups for c in group.checks if not c.passed
     ]
@@ -115,6 +118,7 @@ def _doubts(group: GroupFit) -> Iterator[str]:
         group.scatter.after < OVERSTATED * group.scatter.stated
     ):
         yield "the rows scatter far less than their errors say; check the error column's unit"
+    yield from group.odd_exposure_warnings()
     yield from diagnosis.doubts(result)
     yield from curve_remarks.biased_terms(result)
     if not group.checked and (lowest := diagnosis.lowest_response(result)) <= 0:

@@ -1,18 +1,22 @@
 """Reading users' tables for a fit: what the scenario needs of them, and where they come from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from selfcal_cli.catalogue import chunks, load
 from selfcal_cli.catalogue.build import Catalogue, build_catalogue, with_progress
+from selfcal_cli.catalogue.check_roles import MisreadError
 from selfcal_cli.catalogue.chunks import Chunk
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions, Remarks
+from selfcal_cli.columns.roles import Roles, describe
 from selfcal_cli.errors import InputError
 from selfcal_cli.formats.readers import TableSource
 from selfcal_cli.model.jackknife_groups import SOURCE
 from selfcal_cli.scenario import build, fitting
+from selfcal_cli.scenario.loader import Source
 from selfcal_cli.scenario.reading import read_options
 from selfcal_cli.scenario.schema import Scenario
 from selfcal_cli.storage.partitions import Backend
@@ -29,19 +33,33 @@ class Input:
     splits: bool = True  # whether `refine` may turn to `fit.by`
     shares_folder: bool = True  # whether the workers have our working folder
 
+    def read_mended(self, source: Source) -> tuple[Source, Catalogue]:
+        """Return the scenario without any role that its column's values contradict, and the
+        catalogue of all the tables' rows as that scenario reads them.
+        """
+        try:
+            return source, self.read(source.checked())
+        except MisreadError as misread:
+            try:
+                source, catalogue = self.read_mended(source.overridden(misread.changes.items()))
+            except InputError as error:
+                raise InputError(f"{misread}.\n{error}") from None
+            return source, replace(catalogue, misread=(str(misread), *catalogue.misread))
+
     def read(self, scenario: Scenario) -> Catalogue:
         """Return the catalogue of all the tables' rows, read as this scenario says."""
         options, frame, remarks = read_options_of(scenario), build.frame(scenario), Remarks()
         first, stored = self._chunks(options, remarks)
-        catalogue = build_catalogue(
-            stored,
-            remarks,
-            options=options,
-            first=first,
-            frame=frame,
-            backend=self.backend,
-            stage=self.stage,
-        )
+        with naming_columns(first.roles):
+            catalogue = build_catalogue(
+                stored,
+                remarks,
+                options=options,
+                first=first,
+                frame=frame,
+                backend=self.backend,
+                stage=self.stage,
+            )
         if self.most_sources and catalogue.checked_ids.sources > self.most_sources:
             sources = catalogue.checked_ids.sources
             raise InputError(
@@ -69,6 +87,22 @@ class Input:
             stored += batch
             remarks.extend(remarked)
         return first, stored
+
+
+@contextmanager
+def naming_columns(roles: Roles) -> Iterator[None]:
+    """Add to any refusal in the block which column was taken for each role, as one may be wrong."""
+    try:
+        yield
+    except MisreadError:
+        raise
+    except InputError as error:
+        raise InputError(f"{error}\nnote: {columns_taken(roles)}") from None
+
+
+def columns_taken(roles: Roles) -> str:
+    """Return a sentence that lists the roles' columns, and says how to map another."""
+    return f"the columns taken are {describe(roles)}; --set table.columns.ROLE=COLUMN maps another"
 
 
 def read_options_of(scenario: Scenario) -> ReadOptions:
@@ -99,6 +133,7 @@ def read_options_of(scenario: Scenario) -> ReadOptions:
         numbers=numbers,
         labels=labels,
         keep_unused=section.checks,
+        keeps_nights=bool(section.zero_points) and section.errors != "formal",
         has_floor=section.error_floor != 0 or section.scatter == "auto",
         fits_detectors=section.gains or any("detector" in recipe.per for recipe in recipes),
         reference_detector=scenario.focal_plane.reference,

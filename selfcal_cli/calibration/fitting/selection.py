@@ -31,6 +31,7 @@ class Selection:
     groupings: dict[tuple[str, ...], Grouping]
     zero_points: Grouping | None
     exposures: Grouping | None = None
+    night_edges: Floats | None = None
     units: dict[str, Grouping | None]
     references: References | None
     reserve: float
@@ -44,6 +45,9 @@ def selected(part: Partition, selection: Selection) -> Observations:
         rows = taken(rows, ~np.isin(rows["row"], selection.left_out))
     columns = {name: rows[number_key(name)] for name in selection.numbers} | {ROW: rows["row"]}
     columns |= {codes_key(per): copies.index(rows) for per, copies in selection.groupings.items()}
+    if (edges := selection.night_edges) is not None:
+        nights = edges.searchsorted(rows[jackknife_groups.NIGHT])
+        columns[jackknife_groups.unit_key(jackknife_groups.NIGHT)] = nights.astype(np.int32)
     for unit, grouping in selection.units.items():
         if grouping:
             ranks = jackknife_groups.ranks_of_codes(grouping.index(rows), len(grouping.present))

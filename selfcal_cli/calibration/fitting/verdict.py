@@ -5,6 +5,7 @@ import numpy as np
 from selfcal_cli.calibration.fitting.calibrating import Calibrated
 from selfcal_cli.calibration.fitting.groups import GroupFit
 from selfcal_cli.checks.check import ERROR_BARS
+from selfcal_cli.checks.error_bars import WELL_ABOVE
 from selfcal_cli.checks.overall import POOR_P_VALUE
 from selfcal_cli.errors import listing
 
@@ -15,7 +16,8 @@ def verdict(calibrated: Calibrated, *, refined: bool) -> str:
     """
     lines = [_outcome(calibrated)]
     if refined:
-        lines += [group.about(_trust(group)) for group in calibrated.groups if group.checked]
+        added = {key for step in calibrated.followed for key in step.check.remedy}
+        lines += [group.about(_trust(group, added)) for group in calibrated.groups if group.checked]
     return "\n".join(lines)
 
 
@@ -42,8 +44,12 @@ def _outcome(calibrated: Calibrated) -> str:
     return f"The fit is ok: {chi2}{passed}"
 
 
-def _trust(group: GroupFit) -> str:
-    """Return a sentence that says whether one group's flat can be trusted to its stated error."""
+def _trust(group: GroupFit, added: set[str]) -> str:
+    """Return a sentence that says whether one group's flat can be trusted to its stated error.
+
+    `added` has the scenario's keys that `refine` set. While a check still fails, a term among those
+    may only stand in for the real cause, so all that it does counts as error.
+    """
     assert group.checked
     error, checks = group.fit.response_error, group.checked.checks
     failed = [check for check in checks if not check.passed]
@@ -60,7 +66,10 @@ def _trust(group: GroupFit) -> str:
             how = "formal; there are too few rows to test that"
         return f"The flat can be trusted to {100 * error:.2g}% (rms where the sources fall; {how})."
     doubt = f"The flat cannot be trusted to its stated error of {100 * error:.2g}%"
-    if any(check.name in ("amplification", "positive response") for check in failed):
-        return f"{doubt}, nor can its real error be told."
-    largest = np.nanmax([error, *(check.size for check in failed)])
-    return f"{doubt}: allow for up to {100 * largest:.2g}%, the size of what is left unexplained."
+    shifts = [np.maximum(check.size, check.shift) for check in failed]  # NaN without a measure
+    effects = [t["effect"] for t in group.fit.term_sizes() if f"fit.terms.{t['name']}" in added]
+    level = np.linalg.norm([error, *shifts, *effects])
+    if not level > WELL_ABOVE * error:
+        return f"{doubt}, and its real error is unknown."
+    counted = "what the failed checks measure" + " and the terms that refine added" * bool(effects)
+    return f"{doubt}: allow for about {100 * level:.2g}%, which counts {counted}."
