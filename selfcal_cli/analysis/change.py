@@ -41,6 +41,22 @@ class Epoch:
     priors: Mapping[str, float]  # the rms of each term's prior, if it has one
     understatement: float  # the factor by which its rows scatter more than its errors allow for
 
+    def about_its_mean(self, places: Places, weights: Floats) -> Flat:
+        """Return the flat, with the covariance of its ratio to its weighted mean over the places.
+
+        A fit's own errors are for its own level, which may be set at a single point.
+        """
+        response = self.flat.response.given(places.columns, with_offsets=False)
+        surface = response.coefficients @ response.basis.terms(places.x, places.y)
+        mean = weights @ _gradient(response, places, surface)
+        # A change of the level is a change of all the surface's coefficients in proportion.
+        level = np.pad(response.coefficients, (0, len(mean) - response.basis.size))
+        across = np.nan_to_num(response.joint) @ mean
+        shift = np.outer(level, across - level * (mean @ across) / 2)
+        return replace(
+            self.flat, response=replace(response, joint=response.joint - shift - shift.T)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Change:
@@ -48,11 +64,16 @@ class Change:
 
     values: Floats
     level: float  # the mean that was taken out
-    detector: Ints  # of each point, in the earlier fit's frame
+    places: list[Places]  # the points, as each fit has them
     weights: Floats  # by area, with a sum of 1
     modes: Floats  # [points, modes]: the covariance is modes modes'
     chi2: float
     ndof: int
+
+    @property
+    def detector(self) -> Ints:
+        """The detector of each point, in the earlier fit's frame."""
+        return self.places[0].detector
 
     @property
     def p_value(self) -> float:
@@ -114,7 +135,7 @@ def change_between(earlier: Epoch, later: Epoch) -> Change | None:
     chi2, ndof = _test((values - level) @ basis, posterior, noise)
     variances, directions = np.linalg.eigh(noise)
     modes = basis @ directions[:, variances > 0] * np.sqrt(variances[variances > 0])
-    return Change(values - level, level, places[0].detector, weights, modes, chi2, ndof)
+    return Change(values - level, level, places, weights, modes, chi2, ndof)
 
 
 def _test(change: Floats, posterior: Floats, noise: Floats) -> tuple[float, int]:

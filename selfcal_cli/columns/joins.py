@@ -1,6 +1,7 @@
 """`table.join`: columns from other tables, by position on the sky or by a key."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,10 @@ from selfcal_cli.columns.roles import SKY, USUAL_NAMES, is_known, named_like
 from selfcal_cli.errors import InputError
 from selfcal_cli.files import require_file
 from selfcal_cli.formats.column import Column, values_and_mask
+from selfcal_cli.formats.column_text import TextColumn
 from selfcal_cli.formats.readers import read_table
 from selfcal_cli.model import labels
-from selfcal_cli.model.arrays import Array, Floats, Ints
+from selfcal_cli.model.arrays import Array, Bools, Floats, Ints
 from selfcal_cli.model.sphere import chord, unit_vectors
 
 NO_MATCH, AMBIGUOUS = -1, -2  # in place of the number of a row
@@ -25,11 +27,8 @@ class JoinedTable:
     """The other table of a join, whole and in memory."""
 
     def __init__(self, join: Join) -> None:
-        self.join, named = (
-            join,
-            dict.fromkeys([*join.key, *join.their_key, *dict(join.columns).values()]),
-        )
-        given = {name: name for name in named}
+        self.join = join
+        given = {name: name for name in (*join.key, *join.their_key, *dict(join.columns).values())}
         self._table = read_table(Path(join.file), lambda name: is_known(name, given), join.path)
 
     @cached_property
@@ -58,6 +57,9 @@ class JoinedTable:
         columns = {}
         for new_name, name in wanted.items():
             column = lookup.find(self._table, name, "table.join")
+            if (ids := _long_ids(column)) is not None:
+                columns[new_name] = ids
+                continue
             is_id = column.holds == "numbers" and not column.is_floating
             is_id = is_id and column.integers() is not None
             columns[new_name] = column.to_astropy(column.storage_needs(is_id=is_id))
@@ -93,7 +95,22 @@ class JoinedTable:
             for c, role in zip(self._matched_on, SKY, strict=True)
         )
         numbers = np.flatnonzero(np.isfinite(ra + dec))
+        # Overlapping queries of an archive give some rows twice, which is no ambiguity.
+        _, first, index = np.unique((ra + 1j * dec)[numbers], True, True)
+        numbers = numbers[
+            (first[index] == np.arange(len(index))) | self._differ(numbers, numbers[first[index]])
+        ]
         return KDTree(unit_vectors(ra[numbers], dec[numbers])), numbers
+
+    def _differ(self, rows: Ints, others: Ints) -> Bools:
+        """Return whether each of its `rows` brings other values than the one in `others` does."""
+        differ, repeats = np.zeros(len(rows), bool), np.flatnonzero(rows != others)
+        pairs = (self.taken(each[repeats]).values() for each in (rows, others))
+        for one, other in zip(*pairs, strict=True):
+            (a, lacks_a), (b, lacks_b) = values_and_mask(one), values_and_mask(other)
+            unequal = (lacks_a != lacks_b) | (~lacks_a & (a.astype("S") != b.astype("S")))
+            differ[repeats] |= unequal.any(axis=tuple(range(1, unequal.ndim)))
+        return differ
 
     def rows_with(self, keys: Sequence[Column]) -> Ints:
         """Return its one row that has each row's values of the keys, or NO_MATCH or AMBIGUOUS."""
@@ -108,14 +125,26 @@ class JoinedTable:
         values, is_missing = _key_values(self._matched_on)
         distinct, first, index = np.unique(values, return_index=True, return_inverse=True)
         rows = np.where(is_missing[first], NO_MATCH, first)
-        for column in self.taken(np.arange(len(values))).values():
-            text = column.filled(np.zeros((), column.dtype)).data.reshape(len(values), -1)
-            text = text.astype("S") if len(distinct) < len(values) else text[:, :0]
-            rows[index[(text != text[first[index]]).any(axis=1)]] = AMBIGUOUS
+        rows[index[self._differ(np.arange(len(values)), first[index])]] = AMBIGUOUS
         return dict(zip(labels.texts(distinct), rows.tolist(), strict=True))
 
 
 _SKY = {"ra": ("raicrs", "raep2000"), "dec": ("deicrs", "decicrs", "de", "deep2000")}  # VizieR's
+
+
+def _long_ids(column: Column) -> Any:
+    """Return a column of text as masked integers, if it has whole numbers that a float would round
+    and spells them with a point, as in 1636148068921376769.0; and otherwise None.
+    """
+    if not (isinstance(column, TextColumn) and column.holds == "numbers" and column.is_floating):
+        return None
+    if not (np.abs(column.numbers(lenient=True)) > 2**53).any():
+        return None
+    with suppress(InputError):  # they are no ids, or have lost their digits already
+        values, is_missing = column.labels()
+        if values.dtype.kind in "iu":
+            return np.ma.array(values, mask=is_missing)
+    return None
 
 
 def _key_values(columns: Sequence[Column]) -> tuple[Array, Array]:

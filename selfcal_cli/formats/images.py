@@ -57,6 +57,7 @@ class ImageFile:
     path: Path
     images: list[Image]
     suffixes: tuple[str, ...]  # that a copy may have
+    history: str  # all its entries, end to end
     _write: Callable[[Path, list[str]], None]
 
     @property
@@ -133,7 +134,8 @@ def _open_fits(path: Path) -> ImageFile:
             about = RawTable(Origin(str(path), f"{hdu.name},{hdu.ver}", number > 0), {}, {}, header)
             access = (partial(getattr, hdu, "data"), partial(change, hdu))
             images.append(Image(hdu.name, hdu.ver, number, hdu.shape, about, *access))
-    return ImageFile(path, images, (".fits", ".fit", ".fts", ".fz"), write)
+    history = "".join(hdus[0].header.get("HISTORY", ()))
+    return ImageFile(path, images, (".fits", ".fit", ".fts", ".fz"), history, write)
 
 
 def _open_asdf(path: Path) -> ImageFile:
@@ -166,4 +168,5 @@ def _open_asdf(path: Path) -> ImageFile:
             access = (partial(np.asarray, holder[key]), partial(change, holder, key))
             images.append(Image(prefix + str(name), 1, -1, shape, about, *access))
     images.sort(key=lambda image: image.kind != "DATA")
-    return ImageFile(path, images, (".asdf",), write)
+    history = "".join(str(entry.get("description")) for entry in file.get_history_entries())
+    return ImageFile(path, images, (".asdf",), history, write)

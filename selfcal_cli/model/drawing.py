@@ -76,8 +76,9 @@ def response_and_error(flat: Flat, grid: Grid, at: Mapping[str, Any]) -> Floats:
     """
     images = np.full((2, *grid.shape), np.nan, np.float32)
     for (rows, columns), part in grid.by_detector(flat.frame):
-        if not _interpolate(flat, part, at, images[:, rows, columns]):
-            _evaluate(flat, part, at, images[:, rows, columns])
+        with np.errstate(over="ignore", invalid="ignore"):  # a map's bad pixel may have any value
+            if not _interpolate(flat, part, at, images[:, rows, columns]):
+                _evaluate(flat, part, at, images[:, rows, columns])
     return images
 
 

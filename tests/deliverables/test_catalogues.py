@@ -242,3 +242,18 @@ def test_the_report_shows_the_variables():
     assert {"variability.png", "light-curves.png"} < {
         path.name for path in Path("report").iterdir()
     }
+
+
+def test_a_joined_table_may_repeat_rows_and_spell_its_ids_with_a_point():
+    survey = Camera(8, stars=200)
+    lines = [
+        f"{FIRST_ID + n}.0,{survey.ra[n]},{survey.dec[n]},star {n},{n or ''}" for n in range(150)
+    ]
+    lines += [*lines[10:50], lines[0] + "0"]  # a blank is not the same as a zero
+    write("gaia.csv", "\n".join(["source_id,ra,dec,name,flags_of_star", *lines]))
+    fitted(save(survey.table), table__join=[{"file": "gaia.csv", "match_radius": 0.5}])
+    sources = exported("sources")
+    known = [n if 0 < n < 150 else None for n in sources["source"].tolist()]
+    assert 0 in sources["source"]
+    assert sources["source_id"].tolist() == [n and FIRST_ID + n for n in known]
+    assert sources["name"].tolist() == [n and f"star {n}" for n in known]

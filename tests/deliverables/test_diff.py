@@ -102,3 +102,12 @@ def test_the_manuals_drift_recovers_a_change_of_the_whole_field():
         result.response([-0.9, 0.9], [0.1, 0.1], at={"mjd": 60000 + n / 4})[0] for n in (0, 39)
     )
     assert np.diff(np.log(last / first))[0] == pytest.approx(0.002 * 2 * 1.8, rel=0.2)
+
+
+@pytest.mark.parametrize("normalise", ["origin", "mean"])
+def test_the_images_error_is_that_of_the_change_less_its_mean(normalise):
+    first, second = (fitted(seed, fit__normalise=normalise) for seed in (1, 2))
+    change = first.diff(second)
+    error = change.image()["ERROR"].data
+    assert np.sqrt(np.nanmean(error**2)) == pytest.approx(change.summary["noise"][0], rel=0.02)
+    assert np.nanmin(error) > 0.3 * change.summary["noise"][0]  # even where the response is 1

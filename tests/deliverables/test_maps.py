@@ -211,3 +211,19 @@ def test_bad_maps_are_refused(maps, words):
     Path("cut.fits").write_bytes(Path("area_A.fits").read_bytes()[:9000])
     write("s.yaml", safe_dump(camera.scenario(table__maps=maps).to_dict()))
     assert words in refusal("fit", save(Camera(1, stars=50).table, "t.fits"), "-c", "s.yaml")
+
+
+@pytest.mark.parametrize("names", ["ABCD", "A"])
+def test_a_maps_wild_pixels_spoil_only_themselves(names):
+    write_maps()
+    with fits.open("ground.fits", mode="update") as hdus:
+        hdus[1].data[1, :4] = [np.nan, 100, -100, 1e6]
+    survey = Camera(1, stars=400, maps=True)
+    fitted(survey.table, **WITH_MAPS)
+    old = write_old_flat("old.fits", names)[0]
+    said = run("export", "fit.h5", "flat", "--multiply", "old.fits", "-o", "new.fits").stderr
+    assert "in 3 pixel(s), which keep their old values" in said
+    new, truth = fits.getdata("new.fits"), survey.images() / survey.images().mean()
+    assert (new[1, 1:4] == old[1, 1:4]).all()
+    assert new[1, 0] / old[1, 0] == pytest.approx(truth[0, 1, 0], rel=2e-3)
+    assert_allclose(new[10:] / old[10:], truth[0, 10:], rtol=2e-3)

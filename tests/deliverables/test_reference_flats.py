@@ -12,7 +12,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import vstack
 from camera import PIXELS, SIDE, Camera, write_old_flat
-from helpers import refusal, run, stars
+from helpers import refusal, run, save, stars
 from numpy.testing import assert_allclose, assert_array_equal
 
 import selfcal_cli as sc
@@ -200,3 +200,37 @@ def test_stdatamodels_validates_a_jwst_flat_of_a_subarray():
         sc.InputError, match="is of the detector NRCB1, which the fit does not have"
     ):
         solution.multiply("old.fits", "other.fits")
+
+
+def test_one_detector_or_filter_is_not_forced_on_flats_of_several(solution):
+    write_old_flat("old/a.fits", "A", primary={"FILTER": "F158"})
+    write_old_flat("old/b.fits", "B", primary={"FILTER": "F184"})
+    command = ("export", "fit.h5:F158/0", *MULTIPLY, "old", "-o", "new", "--filter", "F158")
+    assert "all the flats, which are of F158, F184" in refusal(*command)
+    assert "all the flats, which are of A, B" in refusal(*command, "--detector", "A")
+    assert not Path("new").exists()
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".asdf"])
+def test_a_flat_that_has_the_response_already_gets_a_warning(suffix):
+    run("fit", save(stars()), "-o", "fit.h5")
+    fits.writeto("old.fits", np.ones((20, 20)))
+    if suffix == ".asdf":
+        pytest.importorskip("asdf").AsdfFile({"data": np.ones((20, 20))}).write_to("old.asdf")
+    once = run("export", "fit.h5", *MULTIPLY, f"old{suffix}", "-o", f"new{suffix}").stderr
+    twice = run("export", "fit.h5", *MULTIPLY, f"new{suffix}", "-o", f"newer{suffix}").stderr
+    assert "already multiplied" in twice
+    assert "already multiplied" not in once
+
+
+def test_a_flat_may_be_compressed(solution):
+    run("apply", "fit.h5", "--flat", "flat.fits.gz", "--flat-size", 20)
+    assert Path("flat.fits.gz").read_bytes()[:2] == b"\x1f\x8b"
+    assert_array_equal(fits.getdata("flat.fits.gz", "ERROR", 3), solution.flat(20)["ERROR", 3].data)
+
+
+def test_a_group_that_the_flat_lacks_is_named():
+    table = Camera(1, stars=200).table
+    table["band"] = ["r"] + ["g"] * (len(table) - 1)
+    sc.calibrate(table, camera.scenario(fit__by="band")).write("fit.h5")
+    assert "no solution for r, so the flat lacks" in run("export", "fit.h5", "flat").stderr

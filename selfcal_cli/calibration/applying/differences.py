@@ -38,13 +38,14 @@ class Pair:
         """
         logarithms, variance = [], np.zeros((size, size), np.float32)
         frame = self.epochs[0].flat.frame
-        for epoch in self.epochs:
-            flat, grid = epoch.flat, Grid.over(frame, (size, size))
+        for epoch, places in zip(self.epochs, self.change.places, strict=True):
+            flat = epoch.about_its_mean(places, self.change.weights)
+            grid = Grid.over(frame, (size, size))
             if not frame.placed:  # both must show the same detector
                 name = np.array([frame.names[self.change.detector[0]]])
                 grid = Grid(grid.u, grid.v, int(flat.frame.index(name)[0]))
             response, error = drawing.response_and_error(flat, grid, epoch.at)
-            response[(drawing.mask(flat, grid, epoch.at) > 0) | (response <= 0)] = np.nan
+            response[(drawing.mask(epoch.flat, grid, epoch.at) > 0) | (response <= 0)] = np.nan
             logarithms.append(np.log(response))
             variance += (epoch.understatement * error / response) ** 2
         return np.array(

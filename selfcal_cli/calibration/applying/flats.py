@@ -47,7 +47,7 @@ class FlatFile:
         flat, frame = self.solution.solved_groups()[0].flat, self.solution.frame
         if not frame.has_positions:
             raise InputError(
-                f"--flat: the table of {self.solution.name} has no positions, so there is no flat"
+                f"the table of {self.solution.name} has no positions, so there is no flat"
             )
         if self.mission_pixels and not frame.is_mission:
             raise InputError("--mission-pixels: needs a fit with table.frame: mission")
@@ -62,6 +62,8 @@ class FlatFile:
     def warnings(self) -> list[str]:
         """Return what the flat does not hold, or holds only by extrapolation."""
         texts = self.solution.inputs.flat_warnings()
+        if failed := [str(group.label) for group in self.solution.groups if not group.solved]:
+            texts.append(f"the fit has no solution for {listing(failed)}, so the flat lacks that")
         for name in set(self.at) & set(self.solution.ranges) & set(MODEL_COLUMNS):
             values, (low, high) = self.at[name], self.solution.ranges[name]
             slack = SLACK * (high - low)
@@ -82,9 +84,12 @@ class FlatFile:
         return texts
 
     def write(self, path: Path) -> None:
-        """Write the file, with one detector's images in memory at a time."""
+        """Write the file. Unless it is compressed, one detector's images are in memory at once."""
         hdus = self.hdus()
         with atomic(path) as temporary:
+            if path.suffix.lower() != format_suffix(path):  # astropy cannot append to such a file
+                fits.HDUList(list(hdus)).writeto(temporary)
+                return
             next(hdus).writeto(temporary)
             for hdu in hdus:
                 fits.append(temporary, hdu.data, hdu.header, verify=False)

@@ -25,7 +25,7 @@ from selfcal_cli.errors import InputError, listing
 from selfcal_cli.formats.images import Image, ImageFile, open_images
 from selfcal_cli.formats.writers import format_suffix
 from selfcal_cli.model import drawing, labels
-from selfcal_cli.model.arrays import Floats
+from selfcal_cli.model.arrays import Bools, Floats
 from selfcal_cli.model.drawing import Grid
 from selfcal_cli.scenario import fitting
 from selfcal_cli.scenario.reading import scenario_of
@@ -34,6 +34,7 @@ from selfcal_cli.solution.contents import GroupSolution, Solution
 Level = Literal["field", "image", "fit"]
 MEAN_PIXELS = 96  # along each side of a detector, for the response's mean over the field
 MUCH_EXTRAPOLATED = 0.1  # of an image
+PLAUSIBLE = (0.01, 10.0)  # a response beyond this comes from a map's bad pixel, or a wild surface
 
 
 @dataclass(frozen=True)
@@ -58,21 +59,47 @@ class Multiplier:
         solution = self.solution
         if not solution.frame.has_positions:
             raise InputError(f"{solution.name}: its table has no positions, so there is no flat")
+        images: list[Image] = []
         for old, new in targets.items():  # refuse what can be refused before the long work
             file = open_images(old)
+            images += file.science
             if format_suffix(new) not in (*file.suffixes, format_suffix(old)):
                 raise InputError(f"{new}: is a copy of {old}; end its name in {file.suffixes[0]}")
             self._placed(file)
+        self._require_one_kind(images)
         field_mean = cache(self._field_mean)
         with ExitStack() as outputs:
             for old, new in targets.items():
                 file = open_images(old)
+                self._tell_repeat(file)
                 lines = [f"Old flat: {old.name} ({files.digest([old])})"]
                 lines += self._multiply(file, field_mean)
                 outputs.enter_context(files.folder_for(new))
                 file.write(outputs.enter_context(files.atomic(new)), history(solution) + lines)
         self.remarks.warnings.extend(self._doubts())
         self.remarks.drop_repeats()
+
+    def _require_one_kind(self, images: Sequence[Image]) -> None:
+        """Raise InputError if `detector` or `filter` is given for flats that differ in it."""
+        kinds = {
+            "detector": {name for i in images for name in header.detector_names(i.about)[:1]},
+            "filter": {name for i in images if (name := header.filter_name(i.about))},
+        }
+        for option, names in kinds.items():
+            if getattr(self, option) and len(names) > 1:
+                raise InputError(
+                    f"--{option}: would hold for all the flats, which are of "
+                    f"{listing(sorted(names), 4)}; leave it out, or name the flats of one {option}"
+                )
+
+    def _tell_repeat(self, file: ImageFile) -> None:
+        """Warn if a file's history says that it was made from the same tables as this fit."""
+        digest = str(self.solution.header.identity.get("input"))
+        if digest.startswith("sha") and digest in file.history:
+            self.remarks.warnings.append(
+                f"{file.path}: was already multiplied by a fit of the same tables, and now has the "
+                "response twice; name the flat that the images were flattened with"
+            )
 
     def _placed(self, file: ImageFile) -> list[tuple[Image, GroupSolution, Grid]]:
         """Return each of a file's flats, with the group whose response it takes and its pixels."""
@@ -160,16 +187,18 @@ class Multiplier:
                 # A file's new flat must not depend on which other files are named with it.
                 is_whole = None in detectors or len(detectors) == len(frame.names)
                 level = field_mean(group, tuple(together) if is_whole else ())
-            response, error = drawing.response_and_error(group.flat, grid, self.at) / np.float32(
-                level
-            )
-            old = _floats(image)
-            stays = ~(np.isfinite(old) & (old != 0) & (response > 0))
-            if count := np.count_nonzero(response <= 0):
+            drawn, old = drawing.response_and_error(group.flat, grid, self.at), _floats(image)
+            is_plausible, has_value = _is_plausible(drawn[0]), np.isfinite(old) & (old != 0)
+            if count := np.count_nonzero(has_value & ~is_plausible & ~np.isnan(drawn[0])):
+                remedy = "make a map's bad pixels NaN, or " * bool(group.flat.more_columns)
                 self.remarks.warnings.append(
-                    f"{image.about.title}: the response is not positive in {count:,} pixels, which "
-                    "keep their old values; fit with a lower degree"
+                    f"{image.about.title}: the response is below {PLAUSIBLE[0]:g} or above "
+                    f"{PLAUSIBLE[1]:g} in {count:,} pixel(s), which keep their old values; "
+                    f"{remedy}fit with a lower degree"
                 )
+            stays = ~(has_value & is_plausible)
+            drawn /= np.float32(level)
+            response, error = drawn
             response[stays], error[stays] = 1, 0
             if errors := file.errors_of(image):
                 with np.errstate(all="ignore"):
@@ -195,16 +224,16 @@ class Multiplier:
         frame = self.solution.frame
         fitted = np.flatnonzero(np.isfinite(group.flat.response.gains)).tolist()
         grids = (Grid.over(frame, (MEAN_PIXELS,) * 2, detector) for detector in fitted)
-        return float(
-            np.mean([drawing.response_and_error(group.flat, g, self.at)[0] for g in grids])
-        )
+        response = np.array([drawing.response_and_error(group.flat, g, self.at)[0] for g in grids])
+        return float(np.mean(response, where=_is_plausible(response), dtype=float))
 
     def _weighted_mean(self, placed: Sequence[tuple[Image, GroupSolution, Grid]]) -> float:
         """Return the mean of the response over some images' pixels, weighted by the old flat."""
         sums = np.zeros(2)
         for image, group, grid in placed:
             response, old = drawing.response_and_error(group.flat, grid, self.at)[0], image.read()
-            is_good = np.isfinite(old) & (response > 0)
+            is_good = np.isfinite(old) & _is_plausible(response)
+            response[~is_good] = 1
             sums += [np.sum(v, where=is_good, dtype=float) for v in (old * response, old)]
         return float(sums[0] / sums[1]) if sums[1] else 1.0
 
@@ -230,6 +259,11 @@ class Multiplier:
                 f"the fit failed some checks ({listing(failed)}), so its errors may not hold"
             )
         return texts
+
+
+def _is_plausible(response: Floats) -> Bools:
+    """Return a mask of the pixels whose response may go into a flat, and into its level."""
+    return np.asarray((response > PLAUSIBLE[0]) & (response < PLAUSIBLE[1]))
 
 
 def _floats(image: Image) -> Floats:
