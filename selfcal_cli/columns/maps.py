@@ -12,13 +12,12 @@ from selfcal_cli.columns.options import MapFile
 from selfcal_cli.columns.windows import Window, detector_of
 from selfcal_cli.errors import InputError, listing
 from selfcal_cli.files import DETECTOR, digest, matching_files
-from selfcal_cli.formats.images import Image, open_images
+from selfcal_cli.formats.images import Image, open_images, release_pages
 from selfcal_cli.model.arrays import Array, Floats
 from selfcal_cli.model.frame import Frame
 
-Digests = dict[
-    str, dict[str, str]
-]  # of each map's files, by what stands for {detector} in the path
+# Of each map's files, by what stands for {detector} in the path.
+Digests = dict[str, dict[str, str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +40,7 @@ class Maps:
         file, image = self._image(name, label)
         window = Window.of(image, self.frame, detector)
         column, row = window.index(u, 0), window.index(v, 1)
-        values = file.pixels(image)[row, column]
+        values = _in_use(file.pixels(image))[row, column]
         is_whole = min(row.min(initial=0), column.min(initial=0)) >= 0
         return np.ma.array(values, mask=np.ma.nomask if is_whole else (row < 0) | (column < 0))
 
@@ -107,6 +106,17 @@ class _OpenFile:
 @lru_cache(limits.DETECTORS)  # each table needs them again; most are mapped, and not read
 def _opened(path: Path, *_stamp: int) -> _OpenFile:
     return _OpenFile(path)
+
+
+_last_used: list[Array] = []
+
+
+def _in_use(pixels: Array) -> Array:
+    """Return a map's pixels, and free those of the one before: Roman's 18 would take 1.2 GB."""
+    if _last_used and _last_used[0] is not pixels:
+        release_pages(_last_used[0])
+    _last_used[:] = [pixels]
+    return pixels
 
 
 def digests_of(files: Mapping[str, MapFile]) -> Digests:

@@ -3,6 +3,7 @@
 This one reader serves maps, old reference flats and the true response of a simulation.
 """
 
+import mmap
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -21,8 +22,7 @@ from selfcal_cli.formats.column import Origin
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import Array
 
-# The last part of the name of an image that holds another's errors, and the power that it has them
-# to.
+# How the name of an image of errors ends, and the power of the errors that it holds.
 _ERRORS = {"ERR": 1, "ERROR": 1, "RMS": 1, "UNCERT": 1, "SIGMA": 1, "VAR": 2, "VARIANCE": 2}
 _ERRORS |= {"WGT": -2, "WHT": -2, "WEIGHT": -2, "IVAR": -2}
 _BY_UTYPE = {"VarianceUncertainty": 2, "InverseVariance": -2}  # as ccdproc writes them
@@ -96,6 +96,15 @@ def open_images(path: Path) -> ImageFile:
             return read()
 
     return replace(file, images=[replace(i, read=partial(guarded, i.read)) for i in file.images])
+
+
+def release_pages(pixels: Array) -> None:
+    """Free the memory of unchanged pixels that are mapped from a file. They can still be read."""
+    base: Any = pixels
+    while base is not None and not isinstance(base, mmap.mmap):
+        base = getattr(base, "base", None)
+    if base is not None and hasattr(mmap, "MADV_DONTNEED"):
+        base.madvise(mmap.MADV_DONTNEED)
 
 
 @contextmanager
