@@ -57,6 +57,7 @@ def tell_matches(remarks: Remarks) -> list[str]:
     unmatched = []
     for join, (rows, matched, ambiguous) in remarks.matches.items():
         text = f"table.join: {Path(join.file).name} matched {matched:,} of {rows:,} rows"
+        remarks.warnings += joined_table(join).warnings
         if ambiguous:
             text += f"; {ambiguous:,} more had several matches, and so have none"
         if matched:

@@ -31,6 +31,11 @@ class JoinedTable:
         given = {name: name for name in (*join.key, *join.their_key, *dict(join.columns).values())}
         self._table = read_table(Path(join.file), lambda name: is_known(name, given), join.path)
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What its reader had to say, as of an archive's query that was cut off."""
+        return tuple(self._table.warnings)
+
     @cached_property
     def _matched_on(self) -> list[Column]:
         """Its key columns, or its ra and dec."""

@@ -257,3 +257,12 @@ def test_a_joined_table_may_repeat_rows_and_spell_its_ids_with_a_point():
     assert 0 in sources["source"]
     assert sources["source_id"].tolist() == [n and FIRST_ID + n for n in known]
     assert sources["name"].tolist() == [n and f"star {n}" for n in known]
+
+
+def test_a_joined_query_that_was_cut_off_gets_its_warning(survey):
+    Table.read("gaia.csv").write("gaia.vot", format="votable")
+    overflow = '</TABLE><INFO name="QUERY_STATUS" value="OVERFLOW"/>'
+    write("gaia.vot", Path("gaia.vot").read_text().replace("</TABLE>", overflow))
+    join = [{"file": "gaia.vot", "match_radius": 0.5}]
+    said = fitted(save(survey.table), **GAIA | {"table__join": join})
+    assert said.count("may lack rows, since its query was cut off") == 1
