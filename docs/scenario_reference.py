@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
+from selfcal_cli.columns.roles import REFERENCES
 from selfcal_cli.scenario.fields import Section
 from selfcal_cli.scenario.schema import Scenario
 
@@ -28,7 +29,8 @@ def rows(section: type[Section], prefix: str) -> Iterator[str]:
             default = (
                 "required" if field.is_required() else f"`{json.dumps(value)}`".replace('"', "")
             )
-            default = "guessed" if prefix == "table.columns." else default
+            if prefix == "table.columns." and name not in (*REFERENCES, "pixel_area"):
+                default = "guessed"
             yield f"| `{prefix}{name}` | {default} | {' '.join(field.description.split())} |\n"
         if prefix and prefix != "table.columns." and (inner := section_in(field.annotation)):
             named = "NAME." * (get_origin(field.annotation) is dict)
