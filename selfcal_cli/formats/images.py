@@ -3,6 +3,7 @@
 This one reader serves maps, old reference flats and the true response of a simulation.
 """
 
+import mmap
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -21,8 +22,7 @@ from selfcal_cli.formats.column import Origin
 from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import Array
 
-# The last part of the name of an image that holds another's errors, and the power that it has them
-# to.
+# How the name of an image of errors ends, and the power of the errors that it holds.
 _ERRORS = {"ERR": 1, "ERROR": 1, "RMS": 1, "UNCERT": 1, "SIGMA": 1, "VAR": 2, "VARIANCE": 2}
 _ERRORS |= {"WGT": -2, "WHT": -2, "WEIGHT": -2, "IVAR": -2}
 _BY_UTYPE = {"VarianceUncertainty": 2, "InverseVariance": -2}  # as ccdproc writes them
@@ -57,6 +57,7 @@ class ImageFile:
     path: Path
     images: list[Image]
     suffixes: tuple[str, ...]  # that a copy may have
+    history: str  # all its entries, end to end
     _write: Callable[[Path, list[str]], None]
 
     @property
@@ -97,6 +98,15 @@ def open_images(path: Path) -> ImageFile:
     return replace(file, images=[replace(i, read=partial(guarded, i.read)) for i in file.images])
 
 
+def release_pages(pixels: Array) -> None:
+    """Free the memory of unchanged pixels that are mapped from a file. They can still be read."""
+    base: Any = pixels
+    while base is not None and not isinstance(base, mmap.mmap):
+        base = getattr(base, "base", None)
+    if base is not None and hasattr(mmap, "MADV_DONTNEED"):
+        base.madvise(mmap.MADV_DONTNEED)
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
@@ -133,7 +143,8 @@ def _open_fits(path: Path) -> ImageFile:
             about = RawTable(Origin(str(path), f"{hdu.name},{hdu.ver}", number > 0), {}, {}, header)
             access = (partial(getattr, hdu, "data"), partial(change, hdu))
             images.append(Image(hdu.name, hdu.ver, number, hdu.shape, about, *access))
-    return ImageFile(path, images, (".fits", ".fit", ".fts", ".fz"), write)
+    history = "".join(hdus[0].header.get("HISTORY", ()))
+    return ImageFile(path, images, (".fits", ".fit", ".fts", ".fz"), history, write)
 
 
 def _open_asdf(path: Path) -> ImageFile:
@@ -166,4 +177,5 @@ def _open_asdf(path: Path) -> ImageFile:
             access = (partial(np.asarray, holder[key]), partial(change, holder, key))
             images.append(Image(prefix + str(name), 1, -1, shape, about, *access))
     images.sort(key=lambda image: image.kind != "DATA")
-    return ImageFile(path, images, (".asdf",), write)
+    history = "".join(str(entry.get("description")) for entry in file.get_history_entries())
+    return ImageFile(path, images, (".asdf",), history, write)
