@@ -35,7 +35,14 @@ def rejoined(
         catalogue.detectors_by_label,
         shipments,
         {"shared": catalogue.checked_ids.shared, "unlinked": unlinked},
-        catalogue.names.get("exposure"),
+        {
+            column: (name, catalogue.names[name])
+            for column, name in (
+                ("exposure", "exposure"),
+                ("rates_per", catalogue.options.rates_per),
+            )
+            if name in catalogue.names
+        },
         calibrate,
     )
 
@@ -46,15 +53,16 @@ def _observations(
     by_label: bool,
     shipments: list[Shipment],
     left_out: dict[str, Ints],
-    exposures: Array | None,
+    labels: dict[str, tuple[str, Array]],
     calibrate: Calibrate,
 ) -> Array:
     number, chunk = item
     rows = placed_rows(chunk, frame, by_label=by_label)
     outcome = _outcome(chunk, rows, received(shipments, number), left_out)
     columns = {"realization": outcome["realization"], "source": rows["source"]}
-    if exposures is not None:
-        columns["exposure"] = exposures[rows[label_key("exposure")]]
+    named = {column: names[rows[label_key(name)]] for column, (name, names) in labels.items()}
+    if "exposure" in named:
+        columns["exposure"] = named.pop("exposure")
     columns |= {name: rows[name] for name in ("detector", "x", "y", "time", "counts")}
     columns |= {
         "variance": outcome["variance"],
@@ -66,7 +74,7 @@ def _observations(
     }
     if "date" in rows:
         columns["date"] = rows["date"]
-    return records(columns | calibrate(rows, outcome) | {"weight": outcome["weight"]})
+    return records(columns | calibrate(rows, outcome) | {"weight": outcome["weight"]} | named)
 
 
 def _outcome(chunk: Chunk, rows: Rows, fitted: Rows, left_out: dict[str, Ints]) -> Rows:

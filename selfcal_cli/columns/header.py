@@ -20,7 +20,6 @@ _DETECTORS = (
 EXPOSURE_IDS = ("observation.observation_id", "EXPID", "EXP_ID", "EXP-ID", "exposure_id", "EXPNUM")
 _STARTS = ("exposure.start_time", "MJD-OBS", "EXPSTART", "DATE-OBS")
 _OBSERVATIONS = ("OBS_ID", "OBSID", "OBS-ID", "VISIT_ID", "RUN", "NIGHT", "DAY_OBS", "DAYOBS")
-_FILTERS = ("FILTER", "BAND", "optical_element", "FILTNAME", "FILTNAM", "BANDPASS", "PASSBAND")
 # Paths that are about this very exposure, as dark.exptime is not.
 _OWN = re.compile(r"((roman|meta|header|keywords|exposure|instrument|observation)\.)*[^.]+")
 _TIME_OF_DAY = re.compile(r":|\.\d*[1-9]")
@@ -111,7 +110,7 @@ def filter_name(table: RawTable) -> str | None:
     """Return the filter that the header names. Of two wheels, the one that has a filter counts."""
     wheels = _present(table, ("PUPIL", "FILTER1", "FILTER2")).values()
     narrow = [name for name in wheels if re.match(r"F\d", name)]
-    return next(iter([*narrow, *_present(table, _FILTERS).values()]), None)
+    return next(iter([*narrow, *_present(table, lookup.FILTERS).values()]), None)
 
 
 def conflicts(table: RawTable, roles: Roles) -> Iterator[str]:

@@ -13,6 +13,7 @@ from selfcal_cli.formats.column import Column
 from selfcal_cli.formats.column_array import ConstantColumn
 from selfcal_cli.formats.table import RawTable
 
+FILTERS = ("FILTER", "BAND", "optical_element", "FILTNAME", "FILTNAM", "BANDPASS", "PASSBAND")
 _NUMBER_WITH_UNIT = re.compile(r"(-?\d+(?:[.,]\d*)?) +([A-Za-z].*)")  # as in 30 s
 _ELEMENT = re.compile(r"(.+?)\s*\[\s*(\d{1,9})\s*\]")  # as in FLUX_APER[2]
 
@@ -38,6 +39,8 @@ def keyword_path(table: RawTable, name: str) -> str | None:
         return name
     found = [path for path in keywords if path.endswith(f".{name}")]
     values = {str(keywords[path]) for path in found}
+    if not found and name == "filter":  # which the messages call so, by whatever keyword
+        return next(filter(None, (keyword_path(table, other) for other in FILTERS[1:])), None)
     return found[0] if len(values) == 1 else None
 
 

@@ -139,7 +139,7 @@ class _FitFigures:
         return Plot(self.name("floors"), caption, figure)
 
     def _variability(self) -> Iterator[Plot]:
-        found = Variability.of(self.group)
+        found = Variability.of(self.group, self.section.rates_per or "")
         if found and len(found.sample) > 1:
             yield found.scatter_plot(self.name("variability"), self.about)
         if found and len(found.foremost):

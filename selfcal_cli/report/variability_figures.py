@@ -11,7 +11,7 @@ from selfcal_cli.model.arrays import Array, decoded
 from selfcal_cli.model.labels import scrambled
 from selfcal_cli.report import drawing
 from selfcal_cli.report.drawing import BLUE, MAX_POINTS, RED, Plot, panels, short_label
-from selfcal_cli.solution.contents import GroupSolution, Solution
+from selfcal_cli.solution.contents import GroupSolution, Solution, rates_per_column
 
 VARIABLE = 1e-3  # p_constant
 LIGHT_CURVES, LEAST_ROWS = 6, 3
@@ -30,15 +30,14 @@ class Variability:
     varying: int
 
     @classmethod
-    def of(cls, group: GroupSolution) -> "Variability | None":
+    def of(cls, group: GroupSolution, per: str) -> "Variability | None":
         sample, foremost, total, varying = [], [], 0, 0
         share = MAX_POINTS / max(group.statistics["sources"], 1)
         for piece in group.rates():
             if "p_constant" not in (piece.dtype.names or ()):
                 return None
-            piece = repack_fields(
-                piece[np.isfinite(piece["scatter"]) & (piece["rate"] > 0)][_FIELDS]
-            )
+            piece = piece[np.isfinite(piece["scatter"]) & (piece["rate"] > 0)]
+            piece = repack_fields(piece[[*_FIELDS, *[rates_per_column(per)] * bool(per)]])
             varies = piece["p_constant"] < VARIABLE
             total, varying = total + len(piece), varying + int(varies.sum())
             sample.append(piece[scrambled(piece["source"]) < share])
@@ -110,7 +109,10 @@ def light_curves_plot(
     kind, has_dates = measurement(solution.columns), "date" in (rows.dtype.names or ())
     figure, axes = panels(len(sources), 3, (3.7, 2.5))
     for ax, source in zip(axes, sources, strict=True):
-        own = rows[rows["source"] == source["source"]][: drawing.MAX_ERROR_BARS]
+        own = rows[rows["source"] == source["source"]]
+        if "rates_per" in (rows.dtype.names or ()):  # the source's last field has its value
+            own = own[own["rates_per"] == source[-1]]
+        own = own[: drawing.MAX_ERROR_BARS]
         when = own["date"] - np.floor(np.nanmin(rows["date"])) if has_dates else np.arange(len(own))
         # Counts are shown per second, since the exposures may differ in length.
         scale = 1 / own["time"] if kind == "counts" else np.ones(len(own))

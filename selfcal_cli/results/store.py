@@ -43,6 +43,8 @@ def is_hdf5(path: Path) -> bool:
 
 
 def open_hdf5(path: Path) -> h5py.File:
+    if seal.is_sealed(path):
+        _require_intact(path)
     # Results are renamed into place when complete, so they need no lock, which many cluster
     # file systems refuse anyway.
     try:
@@ -55,6 +57,14 @@ def open_hdf5(path: Path) -> h5py.File:
         return h5py.File(path.open("rb"), "r")
     except OSError:
         raise _damaged(path) from None
+
+
+def _require_intact(path: Path) -> None:
+    if not seal.is_intact(path):
+        raise InputError(
+            f"{path}: is truncated or damaged, or has been changed since selfcal wrote it; "
+            "copy it again, or make it anew"
+        )
 
 
 def _damaged(path: Path) -> InputError:
@@ -143,11 +153,7 @@ class Result(_Store):
         self.path = path
         if not is_result(path):
             raise InputError(f"{path}: is not a selfcal result file; name one that selfcal wrote")
-        if not seal.is_intact(path):
-            raise InputError(
-                f"{path}: is truncated or damaged, or has been changed since selfcal wrote it; "
-                "copy it again, or make it anew"
-            )
+        _require_intact(path)
         self._file = open_hdf5(path)
         try:
             self._check()

@@ -21,6 +21,8 @@ from selfcal_cli.results.findings import Findings, Header
 
 # These stand around the name of a joined column of the rates, and of its mask.
 JOINED, MASK = "joined.", ".mask"
+_OF_RATES = {"realization", "source", "rate", "error", "observations", "variable", "fitted"}
+_OF_RATES |= {"scatter", "p_constant", "ra", "dec", "spread", "magnitude", "magnitude_error"}
 Pieces = Callable[[], Iterator[Array]]  # gives a long table in pieces of bounded size, at least one
 
 
@@ -146,6 +148,11 @@ class Solution:
                 "mend it first"
             )
         return solved
+
+
+def rates_per_column(name: str) -> str:
+    """Return what the table of rates calls the user's column of `fit.rates_per`."""
+    return f"{name}_value" if name in _OF_RATES else name
 
 
 def no_single_fit(name: object) -> InputError:

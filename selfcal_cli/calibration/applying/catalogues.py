@@ -64,9 +64,14 @@ def observations(solution: Solution) -> Iterator[Table]:
         if kind == "magnitude"
         else unit and (unit * units.parse("s") if kind == "counts" else unit)
     )
+    per = scenario_of(solution).fit.rates_per
     for rows in _rows(solution):
         table = Table({name: rows[name] for name in ("source", "exposure", "date") if name in rows})
         _add_groups(table, solution, rows["group"], index=len(table.columns))
+        if "rates_per" in rows:
+            table[f"{per}_value" if per in (*table.colnames, *_OWN_NAMES) else per] = rows[
+                "rates_per"
+            ]
         if len(frame.names) > 1:
             table["detector"] = encoded(np.array([*frame.names, ""]))[rows["detector"]]
         if frame.has_positions:
@@ -111,6 +116,14 @@ def exposures(solution: Solution) -> Iterator[Table]:
             totals[name].astype(int) for name in ("used", "left_out")
         )
         table["scatter"] = np.sqrt(totals["squares"] / totals["information"])
+    if any(group.floors is not None for group in solution.groups):
+        floors = {
+            (group.index, row["exposure"]): row["floor"]
+            for group in solution.groups
+            for row in (() if group.floors is None else group.floors)
+        }
+        pairs = zip(totals["group"], totals["exposure"], strict=True)
+        table["floor"] = [floors.get(pair, np.nan) for pair in pairs]
     yield table
 
 

@@ -29,13 +29,14 @@ class TableRemarks:
         self._open = {}
 
     def folded(self) -> Remarks:
-        """Return the notes and warnings, each after the names of its tables if there are
-        several.
+        """Return the notes and warnings, each after the names of its tables.
+
+        A note on the only table goes without.
         """
         remarks = Remarks()
         for (kind, template), tables in self._closed.items():
             texts = [f"{name}: {template.format(*values)}" for name, values in tables.items()]
-            if len(self.names) == 1:
+            if len(self.names) == 1 and kind == "note":
                 texts = [template.format(*values) for values in tables.values()]
             elif len(tables) > ONE_BY_ONE:
                 columns = zip(*tables.values(), strict=True)

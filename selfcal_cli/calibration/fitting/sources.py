@@ -17,10 +17,7 @@ from selfcal_cli.model.arrays import Array, Floats, Ints, Row, Rows
 from selfcal_cli.model.observations import Observations
 from selfcal_cli.model.terms import MAGNITUDE_TO_LOG
 from selfcal_cli.results.rows import rate_table
-from selfcal_cli.solution.contents import JOINED, MASK
-
-_OWN_NAMES = {"realization", "source", "rate", "error", "observations", "variable", "fitted"}
-_OWN_NAMES |= {"scatter", "p_constant", "ra", "dec", "spread", "magnitude", "magnitude_error"}
+from selfcal_cli.solution.contents import JOINED, MASK, rates_per_column
 
 
 def source_tables(group: GroupFit, reference_scale: Row | None) -> Iterator[Array]:
@@ -36,9 +33,7 @@ def source_tables(group: GroupFit, reference_scale: Row | None) -> Iterator[Arra
     ):
         rates_per = sources.pop("rates_per")
         if name:
-            sources[f"{name}_value" if name in _OWN_NAMES else name] = catalogue.names[name][
-                rates_per
-            ]
+            sources[rates_per_column(name)] = catalogue.names[name][rates_per]
         for number, join in enumerate(catalogue.options.joins):
             rows = columns.pop(join_key(number))
             columns |= _joined_columns(join, rows) if "exposure" not in join.key else {}
