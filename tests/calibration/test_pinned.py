@@ -19,7 +19,7 @@ from selfcal_cli.cli.main import program
 
 PINNED = Path(__file__).with_name("pinned.json")
 SUMMARY = (
-    "chi2", "ndof", "iterations", "observations", "sources", "clipped", "variable_sources",
+    "chi2", "ndof", "observations", "sources", "clipped", "variable_sources",
     "error_floor", "scatter_before", "scatter_after", "response_error",
 )  # fmt: skip
 COLUMNS = {
