@@ -16,6 +16,7 @@ from astropy.table import Table
 
 import selfcal_cli
 from selfcal_cli.cli.main import program
+from selfcal_cli.inference.fitting import LARGE_PARAMETERS, LARGE_ROWS
 
 PINNED = Path(__file__).with_name("pinned.json")
 SUMMARY = (
@@ -120,7 +121,7 @@ CASES = {
     "sources": ({}, {"sources": {"faintest": 2e4, "brightest": 7e5}}),
     "reserve": (DIRTY, ROBUST | {"reserve": 0.25}),
     "by": ({}, {"by": "night"}),
-    # The solver takes other paths beyond 100,000 rows, and beyond 500 parameters.
+    # The solver takes other paths beyond LARGE_ROWS, and beyond LARGE_PARAMETERS.
     "many-rows": (DIRTY | CLOUDY | {"stars": 5000, "exposures": 60}, ROBUST | ZERO_POINTS),
     "many-parameters": (
         STRUCTURED | {"stars": 1000, "outliers": 0.02},
@@ -188,8 +189,8 @@ def test_a_fit_gives_its_pinned_numbers(case, tmp_path):
 
 def test_the_large_cases_are_large():
     pinned = json.loads(PINNED.read_text())
-    assert pinned["many-rows"]["observations"][0] > 100_000
-    assert pinned["many-parameters"]["terms.parameters"][0] > 500
+    assert pinned["many-rows"]["observations"][0] > LARGE_ROWS
+    assert pinned["many-parameters"]["terms.parameters"][0] > LARGE_PARAMETERS
 
 
 def pin_new_cases():
