@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyarrow as pa
 from astropy.io import fits
+from astropy.io.votable import from_table
 from astropy.table import Table
 from helpers import run
 from numpy.testing import assert_allclose
@@ -71,6 +72,28 @@ def piece_of(table, **options):
 def small(**columns):
     """A few rows of the survey, with these further columns."""
     return dict(survey()[ROLES][: len(next(iter(columns.values())))].columns) | columns
+
+
+def edited(path, *changes):
+    """The file, with the first of each `old` bytes replaced by `new`."""
+    data = Path(path).read_bytes()
+    for old, new in changes:
+        assert old in data
+        data = data.replace(old, new, 1)
+    Path(path).write_bytes(data)
+    return path
+
+
+def saved_with(suffix, **columns):
+    """A file of the survey, with these further columns."""
+    table = survey()[ROLES]
+    for name, value in columns.items():
+        table[name] = value
+    if suffix == ".vot":  # astropy's own writer in C can overrun its buffer
+        from_table(table).to_xml("t.vot", _debug_python_based_parser=True)
+    else:
+        table.write(f"t{suffix}", format="ascii.ipac" if suffix == ".tbl" else None)
+    return f"t{suffix}"
 
 
 def frames(table):
