@@ -43,6 +43,7 @@ def test_they_are_fitted_checked_applied_and_reported():
     assert {path.stem for path in Path("report").glob("*.png")} == {
         "gains-and-zero-points",
         "residuals",
+        "variability",
     }
     assert "has no positions" in refusal("apply", "fit.h5", "--flat", "flat.fits")
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_same_numbers, datasets, refusal, run, save, summary, write
 
 import selfcal_cli
-from selfcal_cli.campaign import planning
+from selfcal_cli.campaign import checkpoints, planning
 
 INSTRUMENT = """
 realizations: 150
@@ -188,7 +188,7 @@ def test_a_plan_resumes_and_counts_the_overheads(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(planning, "_findings", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         run(*command, "-o", "out.h5", code=130)
-    monkeypatch.setattr(planning, "compute", None)
+    monkeypatch.setattr(checkpoints, "compute", None)
     assert "resuming" in run(*command, "-o", "out.h5").stderr
     assert_same_numbers("whole.h5", "out.h5")
     assert not Path("out.h5.parts").exists()

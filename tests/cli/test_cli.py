@@ -11,6 +11,7 @@ from helpers import COMMAND, ROOT, refusal, run, save, stars, write
 
 from selfcal_cli import __version__
 from selfcal_cli.cli.main import program
+from selfcal_cli.results.findings import FORMAT_VERSION
 
 FIT = ROOT / "tests" / "formats" / "v1" / "fit-table.h5"
 READERS = [["fit"], ["report"], ["apply", "--flat", "flat.fits"], ["compare", "--update"]]
@@ -43,7 +44,7 @@ def foreign(path):
 
 def newer(path):
     with h5py.File(shutil.copy(FIT, path), "a") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] = FORMAT_VERSION + 1
 
 
 @pytest.mark.parametrize("command", READERS, ids=lambda command: command[0])

@@ -68,6 +68,7 @@ def test_a_tables_fit_with_pdfs():
         "residuals",
         "gains-and-zero-points",
         "correlation",
+        "variability",
     }
     assert figures("--pdf") == expected == {path.stem for path in Path("report").glob("*.pdf")}
 

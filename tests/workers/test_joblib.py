@@ -16,7 +16,7 @@ from helpers import COMMAND, assert_same_numbers, run
 from joblib.externals.loky import process_executor
 from storage import sample_steps as steps
 
-from selfcal_cli.campaign import runner
+from selfcal_cli.campaign import checkpoints
 from selfcal_cli.errors import InputError
 from selfcal_cli.workers.choice import Workers
 from selfcal_cli.workers.environment import STOP_SIGNALS
@@ -44,7 +44,7 @@ def answers(step, items):
 
 def test_a_scan_runs_on_joblibs_workers_and_gives_the_numbers_of_one_job(monkeypatch):
     run(*SCAN, "-j", 1, "-o", "one.h5")
-    monkeypatch.setattr(runner, "compute", steps.compute_and_sign)
+    monkeypatch.setattr(checkpoints, "compute", steps.compute_and_sign)
     run(*SCAN, "-j", 2, "-o", "two.h5")
     signatures = {path.read_text() for path in Path().glob("worker-*")}
     assert signatures == {"joblib.externals.loky.backend.popen_loky_posix"}
