@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # More than two cores' worth, since the tests of clusters mostly wait.
 SIDE_BY_SIDE = -q --numprocesses 3 --dist worksteal
-# The commits of 1.0.0 and 2.0.0. tests/compat/check_releases.py lists them too.
-RELEASES = 352261d 99caf1a
+# The commits of 1.0.0, 2.0.0 and 3.0.0. tests/compat/check_releases.py lists them too.
+RELEASES = 352261d 99caf1a 4868c37
 
 .PHONY: demo test test-compat test-oldest bench pin docs
 

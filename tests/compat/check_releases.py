@@ -23,7 +23,7 @@ from calibration.test_pinned import survey
 import selfcal_cli
 
 ROOT = Path(__file__).parents[2]
-RELEASES = {"1.0.0": "352261d", "2.0.0": "99caf1a"}
+RELEASES = {"1.0.0": "352261d", "2.0.0": "99caf1a", "3.0.0": "4868c37"}
 DATA = Path(os.environ.get("SELFCAL_TEST_DATA", "/nonexistent")).absolute()
 RTOL = 1e-6  # as `selfcal compare` has it
 
@@ -78,6 +78,24 @@ CASES = {
         "--set 'fit.terms.tint={degree: 1, times: colour}'",
         since="2.0.0",
     ),
+    "table-jackknife": Case(
+        f"fit dirty.fits {MOSAIC} --set fit.error_floor=auto --set fit.clip=4 "
+        "--set fit.zero_points=exposure --set fit.errors=jackknife",
+        since="3.0.0",
+    ),
+    "table-detector": Case(
+        f"fit dirty.fits {MOSAIC} --set fit.error_floor=0.01 --set fit.clip=4 "
+        "--set 'fit.terms.curve={times: {column: model_counts, log: true, degree: 2}}' "
+        "--set 'fit.terms.sky={adds: counts}'",
+        since="3.0.0",
+    ),
+    "table-refine": Case(f"fit dirty.fits {MOSAIC} --set fit.refine=true", since="3.0.0"),
+    "scan-shared-noise": Case(
+        f"scan level3 {SMALL} --set realizations=4 --set 'exposures.time=[100, 565]' "
+        "--set 'noise.terms.cloud={degree: 1, per: exposure, rms: 0.003}' "
+        "--set fit.errors=jackknife",
+        since="3.0.0",
+    ),
     "auto-floor": Case(f"fit dirty.fits {MOSAIC} --set fit.error_floor=auto", changed=AUTO_FLOOR),
     "clip-limit": Case(f"fit dirty.fits {MOSAIC} --set fit.clip=2", changed=CLIP_LIMIT),
     "large": Case(
@@ -104,8 +122,10 @@ if DATA.is_dir():
 # Reports are slow, so there is one for each kind of result.
 REPORTED = ("simulate", "fit-surveys", "scan", "plan", "validate", "table", "table-terms")
 APPLIED = ("table", "table-robust", "table-by", "table-terms")
+APPLIED += ("table-jackknife", "table-detector", "table-refine")
 # The checks are advice, and are free to improve. Pulls of 1.0.0 did not allow for the rates.
-NOT_COMPARED = {"1.0.0": {"observations/pull"}, "2.0.0": {"checks", "weak_mode"}}
+ADVICE = {"checks", "weak_mode"}
+NOT_COMPARED = {"1.0.0": {"observations/pull"}, "2.0.0": ADVICE, "3.0.0": ADVICE}
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import selfcal_cli as sc
 
 version, table_path, fit_path, scan_path = sys.argv[1:]
 has_terms = version != "1.0.0"
+has_jackknife = version not in ("1.0.0", "2.0.0")
 X, Y = [-0.7, 0.3, 0.6], [0.2, 0.6, -0.9]
 
 
@@ -104,6 +105,13 @@ used = {
     "Calibration": calibration(fitted),
     "ResultFile": attributes(stored, calibration=calibration(stored.calibration(index=0))),
 }
+if has_jackknife:  # and terms of the detector
+    further = {
+        "fit.errors": "jackknife",
+        "fit.terms.curve": {"times": {"column": "model_counts", "log": True}},
+        "fit.terms.sky": {"adds": "counts"},
+    }
+    used["fit"]["jackknife"] = calibration(sc.fit(table, sc.load_scenario(keys, further)))
 offered = {name: [] for name in sc.__all__}
 offered |= {type(thing).__name__: public(thing) for thing in (scenario, fitted, stored)}
 print(json.dumps({"used": used, "offered": offered}, default=plain))
