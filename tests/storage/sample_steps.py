@@ -1,5 +1,6 @@
 """Steps for the tests of backends and pools. Workers import them from here."""
 
+import itertools
 import os
 import resource
 import select
@@ -160,6 +161,18 @@ def compute_and_sign(task):
     from selfcal_cli.campaign.work import compute
 
     Path(f"worker-{os.getpid()}").write_text(sys.modules["__main__"].__spec__.name)
+    return compute(task)
+
+
+_chunks_begun = itertools.count()
+
+
+def compute_after_a_pause(task):
+    """A campaign's work. Each chunk but the first of a process takes a second longer."""
+    from selfcal_cli.campaign.work import compute
+
+    if next(_chunks_begun):
+        time.sleep(1)
     return compute(task)
 
 

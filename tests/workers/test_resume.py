@@ -6,24 +6,27 @@ import resource
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
 import pytest
-from helpers import COMMAND, assert_same_numbers, refusal, run
+from helpers import COMMAND, ROOT, assert_same_numbers, refusal, run
 
 from selfcal_cli.campaign import checkpoints, chunks
 from selfcal_cli.campaign.ensembles import Scan
 from selfcal_cli.scenario.loader import load
 
 SMALL = ["--set=sky.sources_per_field=15", "--set=fit.degree=2"]
+# Four cells of two chunks each.
 SCAN = [
     "scan",
     "level3",
     *SMALL,
-    "--set=realizations=800",
-    "--set=scan.exposures.count=[8, 12, 16]",
+    "--set=realizations=102",
+    "--set=scan.exposures.count=[8, 10, 12, 14]",
 ]
+DAWDLING = [sys.executable, ROOT / "tests" / "dawdling.py"]
 
 
 @pytest.fixture(scope="module")
@@ -37,8 +40,8 @@ def parts():
     return sorted(Path("out.h5.parts").glob("[!.]*.npz"))
 
 
-def start(*options, **keywords):
-    line = [*COMMAND, *SCAN, "-o", "out.h5", *options]
+def start(*options, command=COMMAND, **keywords):
+    line = [*command, *SCAN, "-o", "out.h5", *options]
     return subprocess.Popen(
         line, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **keywords
     )
@@ -48,7 +51,10 @@ def stop_after_a_new_part(number, delay=0.0, send=os.kill):
     """Returns the exit code and stderr. The latter only ends once every worker has."""
     before = len(parts())
     with start(
-        "-j2", process_group=0, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        "-j2",
+        command=DAWDLING,
+        process_group=0,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         while len(parts()) == before and process.poll() is None:
             time.sleep(0.002)
@@ -78,8 +84,10 @@ def test_a_signal_to_the_whole_group_ends_the_run_in_good_order(whole, number):
     assert_same_numbers(whole, "out.h5")
 
 
-@pytest.mark.parametrize("room", [20_000, 500_000], ids=["for a part", "for the result"])
-def test_no_room(whole, room):
+@pytest.mark.parametrize(
+    ("room", "saved"), [(20_000, 0), (500_000, 8)], ids=["for a part", "for the result"]
+)
+def test_no_room(whole, room, saved):
     with start(
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
     ) as process:
@@ -87,6 +95,7 @@ def test_no_room(whole, room):
     assert process.returncode == 2
     assert "free some space" in said.splitlines()[-1]
     assert not Path("out.h5").exists()
+    assert len(parts()) == saved
     run(*SCAN, "-o", "out.h5")
     assert_same_numbers(whole, "out.h5")
 
