@@ -24,10 +24,10 @@ FIT = [
 
 def files():
     """A file for each exposure, with ids and with positions that agree to an arcsecond."""
-    table = Mosaic(0, quadratic=0.002, colour=0.01, floor=0.004, stars=500).table
+    table = Mosaic(0, quadratic=0.002, colour=0.01, floor=0.004, stars=700, exposures=16).table
     rng = np.random.default_rng(0)
     table["counts"][::97] *= 1.2
-    table["half"] = np.where(table["exposure"] < 20, "early", "late")
+    table["half"] = np.where(table["exposure"] < 8, "early", "late")
     # Three arcsec apart in declination, so that every edge of a zone cuts through a source.
     table["ra"] = table["source"] % 7 + rng.uniform(0, 1e-4, len(table))
     table["dec"] = (3 * (table["source"] // 7) + rng.uniform(0, 3, len(table))) / 3600 * 0.9
@@ -55,7 +55,7 @@ def cut_small(monkeypatch):
     ],
 )
 def test_partitions_on_disk_give_the_fit_in_memory(more, monkeypatch):
-    monkeypatch.setattr(sample, "ROWS", 2000)
+    monkeypatch.setattr(sample, "ROWS", 1000)
     names = files()
     run("fit", *names, "-o", "whole.h5", settings=FIT + more)
     cut_small(monkeypatch)
@@ -87,9 +87,10 @@ def test_workers_change_no_number_even_if_one_is_killed(monkeypatch):
 
     names = files()
     cut_small(monkeypatch)
-    monkeypatch.setattr(build, "PARTITION_ROWS", 2000)
+    monkeypatch.setattr(build, "PARTITION_ROWS", 1000)
     command = ["fit", *names, *(f"--set={text}" for text in FIT), "--set=table.match_radius=3"]
-    command += ["--set=fit.error_floor=0.004", "--set=fit.terms.local=null"]  # fewer passes
+    fewer_passes = ["fit.error_floor=0.004", "fit.terms.local=null", "fit.terms.c.prior=0.01"]
+    command += [f"--set={text}" for text in fewer_passes]
     for jobs in (1, 2):
         run(*command, "-o", f"{jobs}.h5", "-j", jobs)
     assert_same_numbers("1.h5", "2.h5")
