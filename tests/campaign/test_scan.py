@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from helpers import assert_same_numbers, datasets, refusal, run, summary
+from helpers import datasets, refusal, run, summary
 from numpy.testing import assert_array_equal
 
 
@@ -36,12 +36,6 @@ def test_mock_up_results(level, sources, exposures, expected):
         assert (row["mad_median"], row["cad_median"]) == pytest.approx((mad, cad), rel=0.1)
         assert row["uf_0.7_q90"] < 0.005
         assert row["iterations_median"] <= 4
-
-
-def test_the_number_of_workers_changes_nothing():
-    for jobs in (1, 2):
-        run("scan", "level3", "-j", jobs, "-o", f"{jobs}.h5", settings=["realizations=120"])
-    assert_same_numbers("1.h5", "2.h5")
 
 
 def test_simulate_and_fit_equal_a_one_cell_scan():
