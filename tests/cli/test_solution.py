@@ -2,6 +2,7 @@
 
 import ast
 import gc
+import re
 import tempfile
 from pathlib import Path
 
@@ -51,6 +52,17 @@ def assert_same_columns(first, second):
         assert_array_equal(first[name], second[name], name)
 
 
+def assert_same_flat(hdus, path):
+    """But for the name of the fit's file, in the history."""
+    assert fits.FITSDiff(hdus, path, ignore_keywords=["HISTORY"]).identical
+    for number, hdu in enumerate(hdus):
+        ours, theirs = (
+            [re.sub("^Fit: [^,]*", "", line) for line in header.get("HISTORY", [])]
+            for header in (hdu.header, fits.getheader(path, number))
+        )
+        assert ours == theirs
+
+
 def test_python_and_the_shell_give_the_same_columns_from_each_others_files(files):
     run("fit", files, "-c", "s.yaml", "-o", "shell.h5")
     fresh = sc.calibrate(files, "s.yaml")
@@ -65,7 +77,7 @@ def test_python_and_the_shell_give_the_same_columns_from_each_others_files(files
         assert list(solution) == ["g", "g: wide"]
         assert_same_columns(solution.apply("night/f03.ecsv"), expected)
         assert_same_columns(solution.apply(Table.read("night/f03.ecsv")), expected)
-        assert fits.FITSDiff(solution.flat(), "flat.fits").identical
+        assert_same_flat(solution.flat(), "flat.fits")
         assert_same_columns(solution.residuals(), sc.read_result("shell.h5")["observations"])
         by_label = sc.read_result("python.h5").calibration("g: wide")
         assert_same_columns(solution["g: wide"].rates, by_label.rates)
