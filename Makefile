@@ -2,22 +2,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 # More than two cores' worth, since the tests of clusters mostly wait.
-SIDE_BY_SIDE = -q --numprocesses 3 --dist worksteal
+SIDE_BY_SIDE = -q --numprocesses 3 --dist loadgroup
 # The commits of 1.0.0, 2.0.0 and 3.0.0. tests/compat/check_releases.py lists them too.
 RELEASES = 352261d 99caf1a 4868c37
 
-.PHONY: demo test test-compat test-oldest bench pin docs
+.PHONY: demo quick test test-compat test-oldest bench pin docs
 
 demo: $(VENV)/installed
 	$(BIN)/selfcal scan quickstart --force -o demo/quickstart.h5
 	@$(BIN)/selfcal report demo/quickstart.h5 -o demo/report
+
+# About a minute. tests/conftest.py says which tests are slow.
+quick: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest $(SIDE_BY_SIDE) --numprocesses 2 -m "not slow"
 
 test: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(BIN)/python -m compileall -q selfcal_cli
 	$(BIN)/pytest $(SIDE_BY_SIDE)
 
 # Each release against the checkout: its files must open, and its baselines hold.

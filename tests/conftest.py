@@ -1,4 +1,6 @@
+import compileall
 import os
+from pathlib import Path
 
 # The tests run side by side, so each takes one core unless it asks for more.
 os.environ.update(OPENBLAS_NUM_THREADS="1", LOKY_MAX_CPU_COUNT="1")
@@ -16,6 +18,50 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+TESTS = Path(__file__).parent
+# Folders and files whose tests are all `slow`: they start processes, draw reports, or make hundreds
+# of fits. They run in this order. Elsewhere, mark a test that takes over a second, unless
+# `make quick` would be blind without it.
+SLOW = (
+    "cli/test_docs.py",
+    "workers/",
+    "catalogue/test_partitions.py",
+    "campaign/",
+    "calibration/test_real_data.py",
+    "checks/",
+    "deliverables/",
+    "inference/test_jackknife.py",
+    "report/",
+    "results/",
+    "inference/test_robust.py",
+    "analysis/test_compare.py",
+    "storage/test_disk.py",
+    "cli/test_broken_pyarrow.py",
+    "cli/test_encodings.py",
+)
+
+
+def pytest_configure(config):
+    # Where Python is told to write no bytecode, each subprocess would compile the package anew.
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(TESTS.parent / "selfcal_cli", quiet=2)
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.relative_to(TESTS).as_posix().startswith(SLOW):
+            item.add_marker("slow")
+    items.sort(key=_turn)
+
+
+def _turn(item):
+    """The long tests go first, so that no process is left alone with one at the end."""
+    path = item.path.relative_to(TESTS).as_posix()
+    if item.get_closest_marker("slow"):
+        return next((n for n, start in enumerate(SLOW) if path.startswith(start)), len(SLOW))
+    return len(SLOW) + 1
 
 
 @pytest.fixture(autouse=True)

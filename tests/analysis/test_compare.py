@@ -13,6 +13,9 @@ def scan(*settings, output="out.h5"):
     return output
 
 
+pytestmark = pytest.mark.xdist_group("compare")  # one process, so that `baseline` is made once
+
+
 @pytest.fixture(scope="module")
 def baseline(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pinned")

@@ -202,6 +202,7 @@ def applied_wide(path, **options):
 SHAPES = pytest.mark.parametrize(("shape", "columns"), [(matched, BY_LABEL), (series, BY_ROW)])
 
 
+@pytest.mark.slow
 @SHAPES
 def test_two_nights_wide_tables_keep_their_own_zero_points(shape, columns):
     paths = [save(shape(cloudy()[:3]), "n0.csv"), save(shape(cloudy()[3:]), "n1.csv")]
@@ -220,6 +221,7 @@ def test_two_nights_wide_tables_keep_their_own_zero_points(shape, columns):
     assert "by their labels" in said
 
 
+@pytest.mark.slow
 @SHAPES
 def test_another_nights_wide_table_gets_zero_points_only_on_request(shape, columns):
     fit(save(shape(cloudy()), "n.csv"), settings=[*ZERO_POINTS, columns])
@@ -265,6 +267,7 @@ def test_without_positions_other_stars_with_the_same_values_are_another_frame():
     assert np.isnan(applied_wide(save(table, "other.csv"))[0]).all()
 
 
+@pytest.mark.slow
 @SHAPES
 def test_a_wide_tables_frames_are_known_in_every_piece(shape, columns, monkeypatch):
     monkeypatch.setattr("selfcal_cli.formats.table.PIECE_ROWS", 4)

@@ -27,6 +27,7 @@ def series(exposures=60, stars=12, gains=None):
     return table, zero_points
 
 
+@pytest.mark.slow
 def test_they_are_fitted_checked_applied_and_reported():
     table, truth = series(exposures=400, stars=4)
     said = run("fit", save(table), "-o", "fit.h5", "--strict", settings=[*KEYS, "fit.refine=true"])
@@ -66,6 +67,7 @@ def test_labels_tell_the_detectors(more):
     assert all(check["passed"] for check in result.checks)
 
 
+@pytest.mark.slow
 def test_terms_without_a_shape_work_and_the_checks_offer_them():
     table, _ = series(stars=40, gains=[1, 1.02, 1, 1])
     table["counts"] = table["counts"] * (1 - 3e-8 * table["counts"] * (table["detector"] == 1))

@@ -77,6 +77,7 @@ def test_damage_within_a_table_is_noticed():
     assert "/observations is damaged" in run("fit", "in.h5", code=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["simulate", "validate", "scan", "plan"])
 def test_unusable_outputs(command):
     Path("folder").mkdir()

@@ -172,6 +172,7 @@ def test_a_log_of_the_users_own_is_the_one_printed(monkeypatch, tmp_path):
     assert f"--output={tmp_path}/%j.log" in Path("arguments").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fit", "plan"])
 def test_a_tables_fit_and_a_plan_are_one_job(name, monkeypatch):
     install("bsub", BSUB, monkeypatch)
@@ -208,6 +209,7 @@ def test_what_cannot_be_submitted(command, message, monkeypatch):
     assert message in refusal("submit", "--scheduler=slurm", "--", *command)
 
 
+@pytest.mark.slow
 def test_lsf_jobs_run_the_frozen_scenario_and_fill_holes(monkeypatch):
     install("bsub", BSUB, monkeypatch)
     output = Path(AWKWARD) / f"{AWKWARD}.h5"

@@ -287,6 +287,7 @@ def test_the_advice_keeps_brackets_whole():
     assert_fits_the_survey("t.csv", settings=[f"table.columns={line}"])
 
 
+@pytest.mark.slow
 def test_a_stars_file_in_several_folders_is_told_of_and_can_be_joined():
     for night in (0, 1):
         Path(f"curves/n{night}").mkdir(parents=True)

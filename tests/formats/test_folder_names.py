@@ -10,6 +10,7 @@ from table_samples import fit, frames, survey
 from selfcal_cli.formats.folders import tables_in
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["band=V.md", "night.log", "run.py", "README_first", "2026.JSON"])
 def test_a_folder_is_read_whatever_its_suffix(name):
     table = survey()

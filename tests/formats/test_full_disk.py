@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.Astrop
 TABLE = survey()[ROLES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["t.fits", "t.h5"])
 @pytest.mark.parametrize(
     "output", [*(f"out{s}" for s in writers.SUFFIXES), "new/folder", "flat.fits"]

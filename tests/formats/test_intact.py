@@ -334,6 +334,7 @@ TARGETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", TARGETS)
 @pytest.mark.parametrize("form", ["parquet", "csv", "votable"])
 def test_a_table_comes_back_equal_in_another_format(result, form, suffix):

@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.Astrop
 TABLE = survey()[ROLES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".csv", ".ecsv", ".tbl", ".fits", ".vot", ".parquet"])
 def test_two_unused_columns_may_share_a_name(suffix):
     if suffix == ".parquet":
@@ -46,6 +47,7 @@ def test_two_columns_of_a_name_that_is_needed_are_refused():
     assert "counts (1) or counts (2)" in refusal("fit", path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".csv", ".ecsv", ".tbl", ".vot"])
 @pytest.mark.parametrize(
     ("cell", "expected"), [(b"null ", [None, 77777]), (b"cloud", ["cloud", "77777"])]

@@ -69,6 +69,7 @@ def test_pandas_hdf5_with_an_index_categories_and_dates(index):
     assert_allclose(out["calibrated"] * out["response"], frame["counts"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", [None, "UTC", "America/Santiago", "-03:00"])
 @pytest.mark.parametrize("form", ["index", "column", "parquet"])
 def test_pandas_dates_keep_their_name_and_a_lost_zone_is_told(form, zone):

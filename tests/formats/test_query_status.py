@@ -17,6 +17,7 @@ def answer(before, after, place="</RESOURCE>"):
     return write("t.vot", text.replace(place, after + place))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("status", "cause"),
     [

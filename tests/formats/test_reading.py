@@ -36,6 +36,7 @@ def test_every_format_gives_the_same_fit(name, options):
     assert_clean(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data",
     [
@@ -85,6 +86,7 @@ IDS = st.text(st.characters(categories=["L", "N", "P", "Sm"]), min_size=1, max_s
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(
     st.lists(st.tuples(IDS, NUMBERS, NUMBERS), min_size=1, max_size=8),
@@ -103,6 +105,7 @@ def test_delimited_text_is_read_back_exactly(rows, delimiter, encoding):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t.csv", "t.ecsv", "t.fits"])
 @given(st.floats(0, 1), st.binary(max_size=3), st.booleans())
 def test_a_damaged_table_is_fitted_or_refused(name, share, damage, truncated):

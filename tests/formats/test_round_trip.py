@@ -101,6 +101,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr("selfcal_cli.formats.table.PIECE_ROWS", 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.usefixtures("small_pieces")
 def test_every_format_gives_the_same_fit_and_comes_back(seed):
@@ -121,6 +122,7 @@ def test_every_format_gives_the_same_fit_and_comes_back(seed):
         assert path.suffix == ".csv" or new["calibrated"].unit == "mJy"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.usefixtures("small_pieces")
 def test_another_format_keeps_what_it_can_and_names_the_rest(suffix):
@@ -149,6 +151,7 @@ def test_another_format_keeps_what_it_can_and_names_the_rest(suffix):
         assert {key: new.meta[key] for key in table.meta} == table.meta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.usefixtures("small_pieces")
 def test_arrows_own_types_and_nulls(suffix):

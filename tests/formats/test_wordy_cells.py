@@ -13,6 +13,7 @@ from selfcal_cli.formats.readers import read_table
 WIDE = '{source: name, exposure: "*", x: "x_*", y: "y_*", counts: "counts_*"}'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delimiter", [",", ";", "\t", "|", ", "])
 @pytest.mark.parametrize(
     ("name", "note"),

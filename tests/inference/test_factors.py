@@ -125,6 +125,7 @@ def test_a_fit_has_the_dense_values_and_errors(way, prior, monkeypatch):
         assert_allclose(difference / np.outer(errors, errors), 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_prior_on_very_many_zero_points_fails_no_check():
     rng = np.random.default_rng(0)
     source, exposure = at_random(6000, 9000, 3)

@@ -168,6 +168,7 @@ def assert_same_response(table, degree, **overrides):
     return one, other
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32), st.integers(0, 5))
 def test_row_order_does_not_matter(seed, degree):
     one, other = assert_same_response(
@@ -176,6 +177,7 @@ def test_row_order_does_not_matter(seed, degree):
     assert_allclose(other.rates["rate"], one.rates["rate"], rtol=1e-8)
 
 
+@pytest.mark.slow
 @given(st.text(st.characters(categories=["L", "N", "P"]), max_size=8), st.integers(1, 2**50))
 def test_ids_do_not_matter(prefix, factor):
     table = TABLE.copy()
@@ -185,6 +187,7 @@ def test_ids_do_not_matter(prefix, factor):
     assert_same_response(table, 3)
 
 
+@pytest.mark.slow
 @given(st.floats(-20, 20))
 def test_a_common_scale_goes_into_the_rates(exponent):
     table, scale = TABLE.copy(), 10**exponent
@@ -194,6 +197,7 @@ def test_a_common_scale_goes_into_the_rates(exponent):
     assert_allclose(other.rates["rate"], scale * one.rates["rate"], rtol=1e-8)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 8))
 def test_power_and_legendre_span_the_same_surfaces(degree):
     assert_same_response(TABLE, degree, fit__basis="power")

@@ -83,6 +83,7 @@ def test_a_term_mends_the_flat_its_errors_and_the_rates(fault):
     assert 0.85 < np.std((ratio / np.average(ratio, weights=error**-2) - 1) / error) < 1.15
 
 
+@pytest.mark.slow
 def test_terms_compose_with_zero_points_clipping_the_jackknife_and_a_table_on_disk(monkeypatch):
     mosaic = Mosaic(0, stars=500, spoil=compression)
     mosaic.table["counts"][::97] *= 1.3
@@ -109,6 +110,7 @@ def test_rows_with_negative_counts_stay_valid():
     assert result.chi2 / result.ndof == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "times", "mode", "remedy"),
     [
@@ -173,6 +175,7 @@ def test_log_follows_any_column_a_decade_at_a_time():
         mosaic.fit(terms={"t": {"times": {"column": "sky", "log": True}}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["counts", "rate", "magnitude"])
 def test_apply_inverts_the_model_with_honest_errors(form):
     def spoil(rows, rng):
@@ -222,6 +225,7 @@ def test_apply_counts_rows_beyond_the_curve_and_draws_the_flat_at_a_level():
     np.testing.assert_allclose(full / empty, 0.97, atol=0.002)
 
 
+@pytest.mark.slow
 def test_validate_covers_all_three_kinds():
     shapes = {
         "curve": {"times": {"column": "model_counts", "degree": 2}},
@@ -240,6 +244,7 @@ def test_validate_covers_all_three_kinds():
     run("validate", "validate-gains", "--force", settings=[*settings, "fit.terms.sky=null"], code=1)
 
 
+@pytest.mark.slow
 def test_a_forecast_follows_the_monte_carlo_and_one_exposure_time_fails():
     small = ["sky.sources_per_deg2=1000", "scan={exposures.time: [[100], [100, 30]]}"]
     foreseen = summary("scan", "roman-linearity", "-o", "f.h5", settings=[*small, "realizations=8"])

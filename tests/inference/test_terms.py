@@ -116,6 +116,7 @@ def local(degree):
 
 
 # From an independent implementation: the real and claimed rms errors in percent, and chi2 / Ndof.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quadratic", "terms", "expected"),
     [(0, {}, (0.017, 0.017)), (0, local(2), (0.018, 0.019)), (0.004, local(2), (0.029, 0.029))],
@@ -133,6 +134,7 @@ def test_errors_are_as_claimed_over_20_surveys(quadratic, terms, expected):
     assert size == pytest.approx(quadratic, abs=0.0003)
 
 
+@pytest.mark.slow
 def test_ripples_need_a_rich_term_and_a_poor_one_still_converges():
     mosaic = Mosaic(0, ripples=0.004)
     cells = {"fine": {"cells": [10, 10], "within": "detector"}}
@@ -150,6 +152,7 @@ def test_a_fit_ends_where_no_step_lowers_chi2(seed):
     assert Mosaic(seed, ripples=0.004).fit(terms=local(2), checks=False).status == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["auto", 0.01, None])
 @pytest.mark.parametrize("term", [{}, {"degree": 2}, {"within": "detector"}, {"per": "detector"}])
 def test_a_term_that_others_span_changes_nothing(term, prior):

@@ -174,6 +174,7 @@ def observed(detectors, half_field, stars=2500, exposures=40):
     return table, table.pop("truth")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "detectors", "half_field"),
     [("euclid-nisp", nisp_detectors, 80), ("euclid-vis", vis_detectors, 160)],
@@ -193,6 +194,7 @@ def nisp():
     return observed(nisp_detectors(), 80, stars=600, exposures=20)[0]
 
 
+@pytest.mark.slow
 def test_the_flat_is_written_in_the_missions_pixels(nisp):
     text = "{focal_plane: {preset: euclid-nisp, reference: 32}, table: {frame: mission}}"
     both = {name: np.tile(values, 2) for name, values in nisp.items()}

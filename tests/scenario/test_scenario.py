@@ -126,6 +126,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(VALUES)
 @example(["1e3", "007", "1:30", "no", "1_000", 1e-30])
 def test_what_is_dumped_is_parsed_back(value):

@@ -23,6 +23,8 @@ from selfcal_cli.storage.memory import MemoryBackend
 from selfcal_cli.storage.stores import BytesStore, FileStore, StoredFile
 from selfcal_cli.workers.choice import Workers
 
+pytestmark = pytest.mark.xdist_group("disk")  # one process, so that backends are shared
+
 # Two steps that never end, in a process that handles signals as the command line does.
 STUCK = """
 import signal, sys

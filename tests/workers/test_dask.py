@@ -20,6 +20,7 @@ from selfcal_cli.storage.memory import MemoryBackend
 from selfcal_cli.workers import choice, dask_pool, dask_waiting
 
 SCAN = ["scan", "level1", "--set=sky.sources_per_field=15", "--set=realizations=300"]
+pytestmark = pytest.mark.xdist_group("dask")  # one process, so that one cluster serves all
 SIZES = pytest.mark.parametrize("needed_bytes", [None, 0], ids=["small", "large"])
 
 

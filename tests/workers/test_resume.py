@@ -27,6 +27,7 @@ SCAN = [
     "--set=scan.exposures.count=[8, 10, 12, 14]",
 ]
 DAWDLING = [sys.executable, ROOT / "tests" / "dawdling.py"]
+pytestmark = pytest.mark.xdist_group("resume")  # one process, so that `whole` is made once
 
 
 @pytest.fixture(scope="module")
