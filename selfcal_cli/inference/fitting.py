@@ -15,6 +15,7 @@ the two differ, so that a fit which was right keeps every digit that its users h
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -39,6 +40,7 @@ PATIENCE = 10  # times the iterations: a term that is far too poor trades slowly
 LARGE_ROWS, LARGE_PARAMETERS = 100_000, 500  # from which a normal matrix is worth saving
 HUGE_PARAMETERS = 5_000
 CAUTIOUS_ROUNDS = 3
+STILL = 0.01  # the gain in chi2 below which a round of learning the scatter takes no step
 # Signs that a start has misled a fit:
 LOST_SHARE = 0.3  # of the rows of a zero point or a detector, and at least two, are left out
 LARGE_FLOOR, POOR_CHI2 = 0.03, 10.0  # the latter for each degree of freedom
@@ -192,7 +194,16 @@ class _Fitting:
                 self._weigh(start.cautious_weights(self.problem, search.point))
                 search.evaluate_again()
             self._minimise(search, solvers.approach)
-        self._reweigh(search)
+        problem, options = self.problem, self.problem.options
+        if (
+            options.clip and options.error_floor == "auto"
+        ):  # clip first, or outliers raise the floor
+            fixed, parts = (
+                replace(options, error_floor=self.weights.floor),
+                problem.proportional(search.point),
+            )
+            self._weigh(robust.reweigh(parts, fixed, search.point, self.weights, 0))
+        self._reweigh(search, anyway=True)
         search.renew_curvature()
 
     def _find_what_is_measurable(self, search: Search) -> None:
@@ -214,10 +225,14 @@ class _Fitting:
         It returns True once they stop changing, or the rounds run out. The rough minima share one
         normal matrix, which saves time on a large problem.
         """
+        learns = self.problem.options.learns_scatter
+        approach = partial(solvers.approach, enough=STILL) if learns else solvers.approach
         while self._rounds < MAX_ROUNDS - 1:
-            if not self._minimise(search, solvers.approach):
+            steps = search.iterations
+            if not self._minimise(search, approach):
                 return False
-            reweighed = self._reweigh(search)
+            # Student's weights follow the solution, so they are not settled while that moves.
+            reweighed = self._reweigh(search, anyway=learns and search.iterations > steps)
             if not reweighed:
                 search.renew_curvature()
             resized = search.size_priors()
@@ -278,10 +293,10 @@ class _Fitting:
         solver = alternating if options.solver == "alternating" else newton
         return solver(search, limit)
 
-    def _reweigh(self, search: Search) -> bool:
+    def _reweigh(self, search: Search, *, anyway: bool = False) -> bool:
         """Take the weights that the present solution calls for; return whether they changed.
 
-        If they have settled, the old weights are kept.
+        If they have settled, the old weights are kept, unless new ones are wanted `anyway`.
         """
         problem, point = self.problem, search.point
         # The rows' share of Ndof leaves out what the zero points' prior adds to chi2.
@@ -295,7 +310,7 @@ class _Fitting:
             parts = problem.proportional(point)
             update = robust.reweigh(parts, problem.options, point, self.weights, ndof)
             is_settled = robust.settled(self.weights, update)
-        if is_settled:
+        if is_settled and not anyway:
             return False
         self._weigh(update)
         self._require_rows()

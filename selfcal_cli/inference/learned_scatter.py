@@ -10,7 +10,8 @@ of its exposure. The fit takes up some of each residual, and leaves the part o o
     z^2 = r^2 / (v o),    u = (nu + 1) / (nu + z^2).
 
 The likelihood is largest where the fit has the weights u / v, and where each part V of the variance
-has sum(V u z^2 o / v) = sum(V o / v). Each round multiplies that part by the ratio of the two.
+has sum(V (u z^2 - 1) o / v) = 0. Each floor is also drawn towards the floors' harmonic mean, as by
+two more degrees of freedom, so that an exposure of few rows gets the usual floor.
 
 A row of such noise says as much as a Gaussian one of the variance v (nu + 3) / (nu + 1). That is
 the variance that it is given, with u as its share, so the inverse normal matrix is the covariance.
@@ -41,7 +42,8 @@ HEAVIEST, LIGHTEST = 2.0, 1000.0  # the range of nu. The lightest tails are a Ga
 FACTORS = (1e-3, 1e3)  # the range of a
 USUAL_FLOOR_WEIGHT = 2.0  # degrees of freedom, by which each floor is drawn towards the usual one
 LEAST_LEFT = 0.03  # of a residual's variance by its zero point, whose fit is only rough as yet
-UPDATES = 3  # of the factor and the floors, for each step of the fit
+LEAST_STEP, MOST_STEP = -0.75, 30.0  # the relative change of a part of the variance
+UPDATES = 2  # of the factor and the floors, for each step of the fit
 SETTLED = 0.01  # the rms relative change of the weights that ends the rounds
 OUTLYING = 4.0  # sigma: a source with many rows beyond it is variable
 
@@ -201,37 +203,42 @@ def _updated(
 ) -> tuple[LearnedScatter, Floats]:
     """Return the scatter with a better factor and floors, and a mask of the exposures with rows.
 
-    `kept` is the part of each residual's variance that the response's parameters leave.
+    It is one step of Fisher's scoring, in the relative changes of a^2, of each f_e^2 and of their
+    harmonic mean. Changing one at a time would creep, since the factor and the floors can stand in
+    for each other. `kept` is the part of each residual's variance that the response leaves.
     """
     sums = residuals.total(_sums, scatter, kept)
-    (stated_found, stated_expected), (found, expected) = sums[:2].sum(axis=1), sums[2:]
-    factor, floors, present = scatter.factor, scatter.floors**2, expected > 0
-    if stated_expected > 0:
-        factor = float(np.clip(factor * np.sqrt(stated_found / stated_expected), *FACTORS))
-    if not present.any():
-        return replace(scatter, factor=factor), ~present
-    # The usual floor is the harmonic mean, which a few poor exposures cannot raise.
-    usual = found.sum() / expected.sum() / np.mean(1 / floors[present])
-    floors = (floors * found + USUAL_FLOOR_WEIGHT * usual) / (expected + USUAL_FLOOR_WEIGHT)
-    floors = np.sqrt(floors).clip(LEAST_FLOOR, MAX_FLOOR)
+    sums[2:] *= scatter.tails / (scatter.tails + 3)  # heavy tails say less of a scale
+    excess_of_factor, excess, on_factor, across, on_floor = sums
+    variances, present, prior = scatter.floors**2, on_floor > 0, USUAL_FLOOR_WEIGHT
+    usual = 1 / np.mean(1 / variances[present]) if present.any() else variances[0]
+    excess = excess + prior * (usual / variances - 1)
+    # Each floor meets only the factor and the mean, and so is eliminated, as the rates are.
+    couplings, on_floor = np.array([across, -prior * present]), on_floor + prior
+    matrix = np.diag([on_factor.sum(), prior * present.sum()]) + np.eye(2)  # damped, if degenerate
+    matrix -= couplings / on_floor @ couplings.T
+    common = np.linalg.solve(matrix, [excess_of_factor.sum(), 0] - couplings @ (excess / on_floor))
+    common = common.clip(LEAST_STEP, MOST_STEP)
+    steps = ((excess - common @ couplings) / on_floor).clip(LEAST_STEP, MOST_STEP)
+    factor = float(np.clip(scatter.factor * np.sqrt(1 + common[0]), *FACTORS))
+    floors = np.sqrt(np.where(present, variances * (1 + steps), usual)).clip(LEAST_FLOOR, MAX_FLOOR)
     return replace(scatter, factor=factor, floors=floors), present
 
 
 def _sums(residuals: _Residuals, scatter: LearnedScatter, kept: float) -> Floats:
-    """Return four sums over one partition's rows of each exposure, shape [4, exposures].
+    """Return five sums over one partition's rows of each exposure, shape [5, exposures].
 
-    They are sum(V u z^2 o / v) and sum(V o / v), for V the stated part and then the floor's.
+    With S and F the stated part's and the floor's shares of v, and e = u z^2 - 1, they are the sums
+    of o times S e, F e, S^2, S F and F^2.
     """
     stated, floor, scale = residuals.parts(scatter)
     scale, nu = inverse(scale), scatter.tails
-    squares = residuals.squares * scale / kept
-    expected = residuals.left * scale
-    found = expected * (nu + 1) * squares / (nu + squares)
-    sums = np.zeros((4, len(scatter.floors)))
-    sums[:2, 0] = stated @ found, stated @ expected  # only their totals are needed
-    for row, summand in ((2, found), (3, expected)):
-        sums[row] = np.bincount(residuals.exposure, floor * summand, len(scatter.floors))
-    return sums
+    stated, floor, squares = stated * scale, floor * scale, residuals.squares * scale / kept
+    excess = (nu + 1) * squares / (nu + squares) - 1
+    pairs = ((stated, excess), (floor, excess), (stated, stated), (stated, floor), (floor, floor))
+    count = len(scatter.floors)
+    sums = [np.bincount(residuals.exposure, residuals.left * a * b, count) for a, b in pairs]
+    return np.array(sums, float)
 
 
 def _weighting(

@@ -126,7 +126,9 @@ def _give_priors_where_undetermined(system: System, terms: list[Term]) -> None:
     known = known[independent(matrix[np.ix_(known, known)], ABSORBED)[0]]
     for term in terms:
         indices = layout.indices([term])
-        determined = indices[independent(schur_complement(matrix, indices, known), ABSORBED)[0]]
+        # One without rows, as under `fit.by`, may seem determined by a hold that is lifted later.
+        seen = indices[gram.diagonal()[indices] > 0]
+        determined = seen[independent(schur_complement(matrix, seen, known), ABSORBED)[0]]
         known, rest = np.concatenate([known, determined]), np.setdiff1d(indices, determined)
         size = FIRST_SIZE * priors.units.get(term, 1.0)
         priors.precision[rest], priors.undetermined[term] = size**-2, len(rest)

@@ -189,11 +189,12 @@ def newton(search: Search, limit: int) -> bool:
     return False
 
 
-def approach(search: Search, limit: int) -> bool:
+def approach(search: Search, limit: int, enough: float = ROUGH_GAIN) -> bool:
     """Move `search` roughly to the minimum; return whether it got there within `limit` steps.
 
     It comes close enough to weigh the rows again, in as few passes as will do. New weights mostly
-    scale the normal matrix, so an old one is scaled to them.
+    scale the normal matrix, so an old one is scaled to them. It stops when chi2 has less than
+    `enough` to gain.
     """
 
     def next_step() -> Floats:
@@ -203,7 +204,7 @@ def approach(search: Search, limit: int) -> bool:
     step = next_step()
     for _ in range(limit):
         promised = float(search.point.descent @ step)
-        if promised < max(ROUGH_GAIN, ROUGH_SHARE * search.point.chi2):
+        if promised < max(enough, ROUGH_SHARE * search.point.chi2):
             return True
         search.take(step)
         step = next_step()

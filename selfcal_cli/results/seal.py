@@ -2,8 +2,9 @@
 
 HDF5 keeps text attributes in a heap that has no checksum: a changed digit there is read in silence,
 and zeroed bytes make the library loop for ever. Programs that read those attributes rely on their
-type, so they stay. Instead the file begins with a user block, which HDF5 skips. It holds one line
-of text, with the size and the CRC-32 of all that follows.
+type, so they stay. Instead, a line of text with the CRC-32 of the whole file follows its end. HDF5
+ignores that seal, and removes it if the file is opened for writing. It cannot go first, in a user
+block, since astropy would then not know the file.
 """
 
 import mmap
@@ -14,49 +15,50 @@ from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 
-BLOCK = 512  # bytes
-_START, _HDF5 = b"selfcal result,", b"\x89HDF\r\n\x1a\n"
-_AT_ONCE = 2**22  # bytes
+_MARK, _LENGTH = b"\nselfcal result, CRC-32 of all before this line: ", 64  # bytes
+_AT_ONCE = 2**22
 
 
 def seal(path: Path) -> None:
-    """Write the user block of a finished file."""
+    """Add the seal to a finished file."""
     with path.open("r+b") as stream:
-        line = _line(stream)
-        stream.seek(0)
-        stream.write(line)
+        stream.write(_seal_of(stream, path.stat().st_size))
 
 
 def is_sealed(path: Path) -> bool:
-    """Return whether a file begins as a sealed result does, whole or not."""
+    """Return whether a file ends as a sealed result does, whole or not."""
     with path.open("rb") as stream:
-        return stream.read(len(_START)) == _START
+        stream.seek(max(path.stat().st_size - _LENGTH, 0))
+        return stream.read().startswith(_MARK)
 
 
 def is_intact(path: Path) -> bool:
     """Return whether a result may be given to HDF5.
 
-    A file without a user block is of an earlier format. Its values cannot be vouched for, but a
-    heap that would hang the library can be found.
+    One without a seal is of an earlier format, or another program has added to it. Its bytes cannot
+    be vouched for, but a heap that would hang the library can be found.
     """
     status = path.stat()
-    return _is_intact(path.absolute(), status.st_ino, status.st_size, status.st_ctime_ns)
+    return _is_intact(path.absolute(), status.st_size, status.st_ino, status.st_ctime_ns)
 
 
 @lru_cache(maxsize=64)  # a solution opens its file again for each of its large parts
-def _is_intact(path: Path, *_: int) -> bool:
+def _is_intact(path: Path, size: int, *_: int) -> bool:
     with path.open("rb") as stream:
-        block = stream.read(BLOCK)
-        return _has_sound_heaps(stream) if block.startswith(_HDF5) else block == _line(stream)
+        if is_sealed(path):
+            return _seal_of(stream, size - _LENGTH) == stream.read()
+        superblock = stream.read(48)
+        end = superblock[40:48] if superblock[8:9] == b"\0" else superblock[28:36]  # by its version
+        has_broken_seal = 0 < size - int.from_bytes(end, "little") <= _LENGTH
+        return not has_broken_seal and _has_sound_heaps(stream)
 
 
-def _line(stream: BinaryIO) -> bytes:
-    """Return the user block that belongs to the rest of this file."""
-    stream.seek(BLOCK)
-    checksum = size = 0
-    while data := stream.read(_AT_ONCE):
-        checksum, size = zlib.crc32(data, checksum), size + len(data)
-    return (_START + f" HDF5 follows: {size} bytes, CRC-32 {checksum:08x}\n".encode()).ljust(BLOCK)
+def _seal_of(stream: BinaryIO, size: int) -> bytes:
+    """Read so many bytes, and return the seal that belongs after them."""
+    checksum = 0
+    for start in range(0, size, _AT_ONCE):
+        checksum = zlib.crc32(stream.read(min(_AT_ONCE, size - start)), checksum)
+    return (_MARK + f"{checksum:08x}".encode()).ljust(_LENGTH - 1) + b"\n"
 
 
 def _has_sound_heaps(stream: BinaryIO) -> bool:

@@ -3,8 +3,9 @@
 import json
 import os
 import re
+import zlib
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cached_property
@@ -61,10 +62,19 @@ def open_hdf5(path: Path) -> h5py.File:
 
 def _require_intact(path: Path) -> None:
     if not seal.is_intact(path):
-        raise InputError(
-            f"{path}: is truncated or damaged, or has been changed since selfcal wrote it; "
-            "copy it again, or make it anew"
-        )
+        raise _changed(path)
+
+
+def _changed(path: Path) -> InputError:
+    return InputError(
+        f"{path}: is truncated or damaged, or has been changed since selfcal wrote it; "
+        "copy it again, or make it anew"
+    )
+
+
+def _checksums(file: h5py.File, names: Iterable[str]) -> dict[str, int]:
+    """Return the CRC-32 of the text of each of these attributes of the root."""
+    return {name: zlib.crc32(str(file.attrs.get(name)).encode()) for name in sorted(names)}
 
 
 def _damaged(path: Path) -> InputError:
@@ -171,6 +181,9 @@ class Result(_Store):
         if str(version) not in map(str, range(1, FORMAT_VERSION + 1)) or self.kind not in KINDS:
             raise InputError(f"{self.path}: has no valid format version or kind; make it anew")
         self.length("summary")
+        stored = self.value("checksums", missing={})  # these outlast the seal
+        if _checksums(self._file, stored) != stored:
+            raise _changed(self.path)
 
     def __enter__(self) -> Self:
         return self
@@ -241,7 +254,7 @@ class Writer(_Store):
         self.path, self._file, self._disk = path, file, disk
 
     def put(self, name: str, values: Array) -> None:
-        self._file.create_dataset(name, data=values)
+        self._file.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
         self._disk.check()
 
     def append(self, name: str, values: Array) -> None:
@@ -315,10 +328,10 @@ class _Disk:
 
 
 @contextmanager
-def creating_hdf5(path: Path, user_block: int | None = None) -> Iterator[tuple[h5py.File, _Disk]]:
+def creating_hdf5(path: Path) -> Iterator[tuple[h5py.File, _Disk]]:
     """Make a new file, with the disk whose `check` raises the error of a write that has failed."""
     disk = _Disk(path)
-    file = h5py.File(disk, "w", userblock_size=user_block)
+    file = h5py.File(disk, "w")
     try:
         yield file, disk
         file.close()
@@ -333,9 +346,10 @@ def creating_hdf5(path: Path, user_block: int | None = None) -> Iterator[tuple[h
 def writing(path: Path, header: Header, scratch: Path | None = None) -> Iterator[Writer]:
     """Write a result file, which appears at `path` only once it is whole."""
     with atomic(path, scratch) as temporary:
-        with creating_hdf5(temporary, seal.BLOCK) as (file, disk):
+        with creating_hdf5(temporary) as (file, disk):
             writer = Writer(path, file, disk)
             file.attrs["format_version"] = FORMAT_VERSION
             writer.describe(**{k: v for k, v in asdict(header).items() if k != "format_version"})
             yield writer
+            writer.describe(checksums=_checksums(file, set(file.attrs) - {"format_version"}))
         seal.seal(temporary)

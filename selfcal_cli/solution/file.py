@@ -9,9 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from selfcal_cli.columns.maps import Maps
 from selfcal_cli.columns.options import MapFile
-from selfcal_cli.columns.position_columns import TablePositionColumns
 from selfcal_cli.errors import InputError
 from selfcal_cli.inference.priors import FIRST_SIZE
 from selfcal_cli.model.arrays import Array, Floats, from_rows, to_rows
@@ -111,6 +109,10 @@ class _Reader:
     """Reads the small parts of a solution at once, and opens the file again for the large ones."""
 
     def __init__(self, result: Result, moved_maps: Mapping[str, MapFile] | None = None) -> None:
+        from selfcal_cli.columns.maps import (
+            Maps,  # this loads pyarrow, which a campaign never needs
+        )
+
         self._name, self._path = str(result.path), result.path.absolute()
         self._stamp = self._stamp_now()
         self._header, self._frame = result.header, Frame.from_plain(result.value("frame"))
@@ -190,6 +192,8 @@ class _Reader:
                 yield from result.slabs("observations")
 
     def _flat(self, index: int) -> Flat:
+        from selfcal_cli.columns.position_columns import TablePositionColumns
+
         with self._reopened() as result:
             coefficients, gains, joint = (
                 result.read(name, index) for name in ("coefficients", "gains", "covariance")

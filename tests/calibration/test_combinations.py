@@ -44,7 +44,7 @@ def in_another_shape(case):
     return paths, unit
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, 477])  # the last has a free offset per exposure, by band
 def test_any_combination_of_features(seed):
     case = Combination(seed)
     solution = selfcal_cli.calibrate(case.table, case.scenario)

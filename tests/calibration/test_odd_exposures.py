@@ -110,7 +110,7 @@ def test_wrong_astrometry_is_named_and_gets_no_confident_zero_point(fit, chance_
     table = solution[None].zero_points
     for _, zero_point, error in table[table["group"] == "f05.fits"]:
         assert abs(np.log(zero_point / np.median(table["zero_point"]))) < 4 * error / zero_point
-        assert ("that the fit doubts" in applied("f05.fits")) == bool(chance_matches)
+        assert "that the fit doubts" in applied("f05.fits")
 
 
 def test_an_exposure_that_loses_most_of_its_rows_is_named():

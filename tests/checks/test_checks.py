@@ -352,11 +352,11 @@ def test_refine_keeps_a_power_law_that_only_the_references_show():
 
 
 @pytest.mark.parametrize("realization", range(3))
-def test_refine_goes_on_from_a_floor_to_clipping(realization):
+def test_refine_learns_the_scatter_of_rows_with_outliers(realization):
     noise = {"zero_point_scatter": 0.02, "outliers": {"fraction": 0.01}}
     setup = selfcal_cli.load_scenario("level3", {"noise": noise, "fit.refine": True})
     result = selfcal_cli.fit(selfcal_cli.simulate(setup, realization), setup)
-    assert result.scenario.to_dict()["fit"]["clip"] == 4
+    assert result.scenario.to_dict()["fit"]["scatter"] == "auto"
     assert result.chi2 / result.ndof == pytest.approx(1, abs=0.15)
 
 

@@ -178,8 +178,8 @@ def test_the_simulator_draws_the_noise_that_is_asked_for():
 
 def test_validate_tests_these_errors_and_a_forecast_refuses():
     settings = [UNEVEN, "realizations=60"]
-    failing = run("validate", "validation", code=1, settings=settings)
+    failing = run("validate", "validate-gains", code=1, settings=settings)
     assert "try fit.scatter: auto" in failing.stderr
-    run("validate", "validation", "--force", settings=[*settings, "fit.scatter=auto"])
+    run("validate", "validate-gains", "--force", settings=[*settings, "fit.scatter=auto"])
     said = refusal("scan", "level1", settings=[UNEVEN, "method=forecast", "fit.scatter=auto"])
     assert "cannot follow noise.tails or noise.error_factor" in said

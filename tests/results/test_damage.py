@@ -23,7 +23,11 @@ def test_any_changed_or_zeroed_bytes_are_refused(whole):
     rng = np.random.default_rng(0)
     for trial in range(500):
         data, length = bytearray(whole), 2 ** rng.integers(12)
-        start = rng.integers(600 if trial % 10 == 0 else len(whole) - length)
+        start = (
+            [0, len(whole) - length][trial % 3 > 0]
+            if trial % 10 == 0
+            else rng.integers(len(whole) - length)
+        )
         data[start : start + length] = rng.bytes(length) if trial % 2 else bytes(length)
         (path := Path(f"{trial}.h5")).write_bytes(data)
         if data == whole:
@@ -49,11 +53,14 @@ def test_other_programs_read_it_as_before():
     assert Table.read("fit.h5", path="rates")["rate"].min() > 0
 
 
-def test_without_its_first_block_a_file_may_be_changed(whole):
-    Path("open.h5").write_bytes(whole[512:])
-    with h5py.File("open.h5", "r+") as file:
+@pytest.mark.usefixtures("whole")
+def test_another_program_may_add_to_a_result_but_not_change_it():
+    with h5py.File("fit.h5", "r+") as file:
         file.attrs["remark"] = "ours"
-    assert selfcal_cli.Solution.read("open.h5")[None].status == "ok"
+    assert selfcal_cli.Solution.read("fit.h5")[None].status == "ok"
+    with h5py.File("fit.h5", "r+") as file:
+        file.attrs["terms"] = file.attrs["terms"].replace('"scale": 6', '"scale": 9')
+    assert "has been changed" in refusal("apply", "fit.h5", "stars.csv")
 
 
 def test_zeroes_in_an_earlier_formats_heap_do_not_hang():

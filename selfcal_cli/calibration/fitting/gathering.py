@@ -88,7 +88,7 @@ def _group_solution(group: GroupFit, stage: Progress) -> GroupSolution:
             more["level_error"] = result.reference_errors_by_group / MAGNITUDE_TO_LOG
         zero_points = rows.zero_point_table(index, result, group.zero_point_names, **more)
         doubts = group.doubts_of_zero_points[result.problem.groups]
-        zero_points["error"] = np.hypot(zero_points["error"], doubts * zero_points["zero_point"])
+        zero_points["error"] = np.maximum(zero_points["error"], doubts * zero_points["zero_point"])
         if doubts.any():
             named = {"group": zero_points["group"][doubts > 0], "doubt": doubts[doubts > 0]}
             doubtful = records({"realization": index} | named)

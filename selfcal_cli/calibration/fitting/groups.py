@@ -93,7 +93,7 @@ class GroupFit:
 
     @cached_property
     def doubts_of_zero_points(self) -> Floats:
-        """The fractional error that each zero point gains because its rows do not settle it."""
+        """The least fractional error of each zero point; 0 where its rows settle it."""
         if not self.fit.minimum:
             return np.zeros(len(self.zero_point_names))
         by_position = bool(self.scenario.table.match_radius)

@@ -46,7 +46,7 @@ class _GroupModel:
             information = np.sum(list(result.problem.parts.map(_information, *arguments)), axis=0)
             information += (result.options.zero_point_prior or np.inf) ** -2
             errors[fitted] = np.maximum(information[fitted], 1) ** -0.5
-            errors[fitted] = np.hypot(errors[fitted], group.doubts_of_zero_points[fitted])
+            errors[fitted] = np.maximum(errors[fitted], group.doubts_of_zero_points[fitted])
         response = replace(result.response, joint=np.empty((0, 0)))
         errors = np.hypot(errors, result.response_error)
         floor, learned = result.weights.floor, result.weights.scatter

@@ -16,7 +16,9 @@ from selfcal_cli.model.arrays import Array, Bools, Floats
 from selfcal_cli.model.observations import Observations
 
 FAR = 4.0  # times the usual residual, both in sigma and as a fraction: such a row disagrees
+GROSS = 0.05  # as a fraction
 MANY, MOST = 0.4, 0.5  # of an exposure's rows
+UNUSUAL, LEAST_UNUSUAL = 10, 0.1  # times the usual share of such rows; and the least share that is
 FEW_LINKS = 0.1  # of the usual share of an exposure's rows whose sources are seen elsewhere,
 FEW_ROWS, FEW_SHARE = 3, 0.02  # if they are also at most so many rows, or such a share of all
 NAMED = 8
@@ -40,12 +42,21 @@ class Tally:
         parts, weighting = result.problem.proportional(result.minimum.point), result.weights.parts
         residuals, sizes = parts.keep(_residuals, weighting, result.minimum.point.predictions)
         pull, fraction = (FAR * robust_sigma(each) for each in zip(*sizes, strict=True))
+        if result.options.learns_scatter:  # an exposure's floor allows for all but gross scatter
+            fraction = max(2 * fraction, GROSS)
         arguments = (weighting, residuals, max(pull, FAR), fraction, by_exposure, len(names))
         return cls(names, *parts.total(_sums, *arguments))
 
     def disagrees(self, share: float) -> Bools:
         """Return a mask of those in which this share of the rows disagree, and at least two."""
         return (self.disagreeing >= 2) & (self.disagreeing >= share * self.tested)
+
+    @property
+    def stands_out(self) -> Bools:
+        """A mask of those in which many rows disagree, or far more than is usual."""
+        shares = self.disagreeing / np.maximum(self.tested, 1)
+        least = max(UNUSUAL * float(np.median(shares)), LEAST_UNUSUAL)
+        return self.disagrees(MANY) | ((shares >= least) & (self.disagreeing >= UNUSUAL))
 
     @property
     def is_hardly_linked(self) -> Bools:
@@ -62,13 +73,18 @@ class Tally:
 
 
 def doubts_of_zero_points(tally: Tally, result: Fit, *, by_position: bool) -> Floats:
-    """Return the fractional error to add to each zero point, shape [zero-point groups].
+    """Return the least fractional error that each zero point must have, shape [zero-point groups].
 
     It is 0 for a sound one. Where most rows disagree, it is their scatter, since the cause is
-    unknown and may not average out. A zero point that hangs on one match `by_position` may be
-    anything, and so is uncertain by all its distance from the others, and by their spread.
+    unknown and may not average out; a learned floor allows for that, if it has enough rows. A zero
+    point that hangs on one match `by_position` may be anything, and so is uncertain by all its
+    distance from the others, and by their spread. One without any match has only its prior.
     """
-    doubts = np.where(tally.disagrees(MOST), tally.distances / np.maximum(tally.tested, 1), 0)
+    is_split = tally.disagrees(MOST) & (
+        tally.is_hardly_linked | (not result.options.learns_scatter)
+    )
+    doubts = np.where(is_split, tally.distances / np.maximum(tally.tested, 1), 0)
+    doubts = np.maximum(doubts, (tally.links == 0) * (result.options.zero_point_prior or 0))
     if by_position:
         logarithms = np.zeros(len(doubts))
         logarithms[result.problem.groups] = np.log(result.zero_points[0])
@@ -76,13 +92,14 @@ def doubts_of_zero_points(tally: Tally, result: Fit, *, by_position: bool) -> Fl
         by_chance = np.hypot(logarithms - np.median(fitted), fitted.std())
         hangs = tally.is_hardly_linked & (tally.links == 1)
         doubts = np.maximum(doubts, by_chance * hangs)
-    return doubts
+    return np.asarray(doubts)
 
 
 def warnings_of(tally: Tally, result: Fit, *, of_zero_points: bool) -> Iterator[str]:
     """Yield the texts of the warnings that name the odd exposures, or the odd zero points."""
-    if (disagrees := tally.disagrees(MANY)).any():
-        outcome = ". Where most do, the zero point's error is their scatter" * of_zero_points
+    if (disagrees := tally.stands_out).any():
+        is_widened = of_zero_points and not result.options.learns_scatter
+        outcome = ". Where most do, the zero point's error is their scatter" * is_widened
         yield (
             "many rows disagree with their sources' other rows in the exposure "
             f"{tally.named(disagrees, tally.disagreeing, tally.tested)}, and the fit cannot be "
@@ -106,14 +123,17 @@ def warnings_of(tally: Tally, result: Fit, *, of_zero_points: bool) -> Iterator[
 def _residuals(
     data: Observations, weighting: Weighting, prediction: Prediction
 ) -> tuple[Floats, tuple[Floats, Floats]]:
-    """Return the size of each row's residual in sigma and as a fraction of the model, shape
-    [2, rows]; and a histogram of each. Both are NaN in a row that cannot be tested.
+    """Return the size of each row's residual in sigma and as a fraction of the model, shape [2,
+    rows]; and a histogram of each. Both are NaN in a row that cannot be tested. The sigma is the
+    table's own, since a floor may have grown to hide the rows.
     """
     model = data.per_row(prediction.rates) * prediction.throughput
     is_constant = data.per_row(~weighting.variable & (prediction.rates != 0))
     tested = data.observed(data.repeated(data.fitted(is_constant & (weighting.variance > 0))))
     distances = np.where(tested, np.abs(data.counts - model), np.nan)
-    sizes = np.array([distances * np.sqrt(weighting.inverse_variance), distances / np.abs(model)])
+    errors = np.sqrt(data.variance)
+    with np.errstate(all="ignore"):
+        sizes = distances / np.array([errors, np.abs(model)])
     return sizes, (histogram(sizes[0][tested]), histogram(sizes[1][tested]))
 
 
@@ -130,6 +150,6 @@ def _sums(
     (pulls, fractions), rows = residuals, data.observed(data.fitted())
     links = data.observed(data.repeated(data.fitted(weighting.used)))
     disagrees = (pulls > far_in_sigma) & (fractions > far_fraction)
-    summands = (rows, links, np.isfinite(pulls), disagrees, np.nan_to_num(fractions).clip(max=10))
+    summands = (rows, links, ~np.isnan(fractions), disagrees, np.nan_to_num(fractions).clip(max=10))
     index = exposure_of(data) if by_exposure else data.group
     return np.array([np.bincount(index, values, count) for values in summands])
