@@ -156,7 +156,7 @@ def _refuse_false_ids(
             f"{about} do not name sources: the rows of one id differ in brightness as those of "
             f"different ids do, as when each frame has its own numbers; map a column of shared "
             f"ids, or {_MATCH}. If the ids are right, map the time and the exposure, or set "
-            "fit.rates_per for spectra, or fit.scatter: auto for clouds"
+            "fit.rates_per for spectra, or fit.scatter: auto or fit.error_floor for clouds"
         )
 
 

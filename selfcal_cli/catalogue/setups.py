@@ -9,8 +9,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from selfcal_cli.catalogue.exposures import exposures_in, first_label
 from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns import header
@@ -170,8 +168,8 @@ def differences(setups: Setups, fitted: Mapping[str, Sequence[str]]) -> Iterator
     """Yield a warning's template and its values for each kind of setting that is not the fit's."""
     for kind, settings in _by_kind(setups).items():
         known = [value.lower() for value in fitted.get(kind, ())]
-        if known and (odd := [s.value for s in settings if s.value.lower() not in known]):
-            what = f"the {settings[0].name.replace('{', '{{').replace('}', '}}')} is {{}}"
+        if known and (odd := [s for s in settings if s.value.lower() not in known]):
+            what = f"the {settings[0].name.replace('{', '{{').replace('}', '}}')} is {{}} in {{}}"
             if BANDS.search(kind):
                 template = f"{what}, but the fit's is {{}}, so its response may not hold there"
             else:
@@ -179,4 +177,5 @@ def differences(setups: Setups, fitted: Mapping[str, Sequence[str]]) -> Iterator
                     f"{what}, but the fit's is {{}}, so the rows are misplaced if x and y are in "
                     f"their own pixels; {_CONVERT}"
                 )
-            yield template, listing(np.unique(odd), NAMED), listing(fitted[kind], NAMED)
+            values = listing(sorted(s.value for s in odd), NAMED)
+            yield template, values, _exposures(setups[odd[0]]), listing(fitted[kind], NAMED)

@@ -27,7 +27,7 @@ def overall_checks(result: Fit, scatter: Scatter) -> Iterator[Check]:
     if not options.learns_scatter:  # which makes chi2 what it should be
         yield _chi2(result, scatter, remedy)
     if result.weights.floor and scatter.stated:
-        yield _floor(result.weights.floor, scatter, remedy)
+        yield _floor(result.weights.floor, scatter, {} if options.clip else remedy)
     yield _scatter(scatter)
     if (lowest := lowest_response(result)) <= 0:
         yield Check("positive response", False, np.nan, 1.0, {}, not_positive(lowest))

@@ -58,6 +58,11 @@ def checked(result: Fit, scatter: Scatter, columns_of: Callable[[Sample], TableC
     if result.ndof >= LEAST_NDOF:
         sample = Sample(result)
         findings += _structure(sample, columns_of(sample), scatter)
+        if not sample.added_floor and any(
+            f.check.name == "references" and not f.check.passed for f in findings
+        ):
+            # They are what raises chi2, and no learned scatter mends their errors.
+            findings[0] = _Finding(replace(findings[0].check, automatic=False))
         data, rows = sample.data, sample.observed
         places = Places(data.x[rows], data.y[rows], data.detector[rows])
     else:

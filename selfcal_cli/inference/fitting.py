@@ -43,7 +43,8 @@ CAUTIOUS_ROUNDS = 3
 STILL = 0.01  # the gain in chi2 below which a round of learning the scatter takes no step
 # Signs that a start has misled a fit:
 LOST_SHARE = 0.3  # of the rows of a zero point or a detector, and at least two, are left out
-LARGE_FLOOR, POOR_CHI2 = 0.03, 10.0  # the latter for each degree of freedom
+RAISED_FLOOR, LARGE_FLOOR, POOR_CHI2 = 0.005, 0.03, 10.0  # the last for each degree of freedom
+FAR_LEVELS = 0.5  # in the logarithms of the zero points or the gains
 APART = 3.0  # sigma, of a zero point or a gain: two fits that are so far apart differ
 
 
@@ -65,30 +66,40 @@ def fit(
     if not _may_be_misled(first):
         return first
     problem = Problem(parts, options)
-    levels = start.robust_levels(problem)
-    if options.clip is None and np.ptp(np.append(levels, 0)) < start.CLOSE_ENOUGH:
-        return first  # without clipping there is one minimum near a flat response
-    second = _Fitting(problem, on_round, levels).outcome()
+    second = _Fitting(problem, on_round, start.robust_levels(problem)).outcome()
     return second if second.minimum and _differ(first, second) else first
 
 
 def _may_be_misled(result: Fit) -> bool:
-    """Return whether a fit with zero points or gains has failed, fits its rows badly, or has
-    clipped many of the rows that set one of those.
+    """Return whether a fit might find other zero points or gains from a robust start.
+
+    The signs are many clipped rows among those that set one of them, a floor far above the rows'
+    median scatter, or a failed or poor fit whose levels are far from the robust ones.
     """
-    options = result.options
+    problem, options, floor = result.problem, result.options, result.weights.floor
     if not (options.zero_points or options.fits_gains) or options.max_iterations:
         return False
-    if not result.minimum or result.chi2 > POOR_CHI2 * max(result.ndof, 1):
-        return True
-    if options.error_floor == "auto" and result.weights.floor > LARGE_FLOOR:
-        return True
-    if options.clip is None:
+    is_poor = not result.chi2 <= POOR_CHI2 * max(result.ndof, 1) or floor > LARGE_FLOOR
+    if options.clip and result.minimum:
+        arguments = (result.weights.parts, problem.layout.size - problem.layout.dense)
+        rows, lost = problem.parts.total(_lost_rows, *arguments, options.detectors)
+        if ((lost >= 2) & (lost >= LOST_SHARE * rows)).any():
+            return True
+        is_raised = options.error_floor == "auto" and floor > RAISED_FLOOR
+        if is_raised and floor > 2 * start.cautious_weights(problem, result.minimum.point).floor:
+            return True
+    if not is_poor:
         return False
-    layout = result.problem.layout
-    arguments = (result.weights.parts, layout.size - layout.dense, options.detectors)
-    rows, lost = result.problem.parts.total(_lost_rows, *arguments)
-    return bool(((lost >= 2) & (lost >= LOST_SHARE * rows)).any())
+    if options.clip and not result.minimum:
+        return True
+    distances = start.robust_levels(problem) - np.nan_to_num(result.parameters)
+    zero_points, gains = (
+        problem.layout.dense + problem.groups,
+        problem.layout.place(options.gain_term),
+    )
+    return any(
+        len(own) and np.ptp(own) > FAR_LEVELS for own in (distances[zero_points], distances[gains])
+    )
 
 
 def _lost_rows(data: Observations, weighting: Weighting, groups: int, detectors: int) -> Floats:

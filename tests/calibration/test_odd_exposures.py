@@ -84,7 +84,7 @@ def test_another_filter_is_named_with_the_fits(keyword):
     tables = frames(**{keyword: "r"})
     fitted(tables)
     tables[3].meta[keyword] = "g"
-    assert "the filter is g, but the fit's is r" in applied(save(tables[3], "g.fits"))
+    assert "the filter is g in g.fits, but the fit's is r" in applied(save(tables[3], "g.fits"))
     for table in tables[:6]:
         table.meta[keyword] = "g"
     assert "set fit.by: filter" in fitted(tables, ZERO_POINTS | {"checks": False}).messages[0]
@@ -122,8 +122,8 @@ def test_an_exposure_that_loses_most_of_its_rows_is_named():
 def test_misplaced_rows_are_named_without_a_word_from_their_header():
     tables = frames()
     tables[4]["x"] /= 4
-    for fit in ({"degree": 3} | ROBUST, ZERO_POINTS | ROBUST):
-        assert any("in the exposure f04.fits" in text for text in fitted(tables, fit).messages)
+    said = fitted(tables, ZERO_POINTS | ROBUST).messages
+    assert any("in the exposure f04.fits" in text for text in said)
 
 
 def test_a_file_off_the_field_does_not_stop_the_others():

@@ -74,7 +74,7 @@ def test_damage_within_a_table_is_noticed():
     with open("in.h5", "r+b") as stream:
         stream.seek(offset + 30)
         stream.write(b"damage")
-    assert "/observations is damaged" in run("fit", "in.h5", code=2).stderr
+    assert "is truncated or damaged" in run("fit", "in.h5", code=2).stderr
 
 
 @pytest.mark.slow

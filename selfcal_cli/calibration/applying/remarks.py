@@ -29,14 +29,11 @@ class TableRemarks:
         self._open = {}
 
     def folded(self) -> Remarks:
-        """Return the notes and warnings, each after the names of its tables.
-
-        A note on the only table goes without.
-        """
+        """Return the notes and warnings, after their tables' names if there are several."""
         remarks = Remarks()
         for (kind, template), tables in self._closed.items():
             texts = [f"{name}: {template.format(*values)}" for name, values in tables.items()]
-            if len(self.names) == 1 and kind == "note":
+            if len(self.names) == 1:
                 texts = [template.format(*values) for values in tables.values()]
             elif len(tables) > ONE_BY_ONE:
                 columns = zip(*tables.values(), strict=True)

@@ -18,6 +18,7 @@ from selfcal_cli.scenario.parsing import inline
 
 MAX_STEPS = 12  # models tried
 HELPS = 0.9  # of a failure's size: what a remedy must at least bring it down to
+SLIGHT = 0.015  # of the scatter of unseen sources
 # These mend the rows' weights, or which rows count, and need not improve the predictions.
 WEIGHTING_KEYS = ("fit.scatter", "fit.error_floor", "fit.clip", "fit.sources")
 
@@ -98,12 +99,14 @@ def refined(best: A, fit_again: Callable[[A, Source], A]) -> tuple[A, list[Step]
 def _predicts_better(failure: Check, gain: Gain | None) -> bool:
     """Return whether unseen sources scatter less after the remedy, by more than that gain's error.
 
-    A remedy that only changes the weights need just not make them significantly worse.
+    A remedy that only changes the weights need just not make them much worse. Sources beyond a cut
+    in brightness count too, and if they are biased they fit the right flat a little less well.
     """
     if gain is None:
         return True
     is_weighting = all(key.startswith(WEIGHTING_KEYS) for key in failure.remedy)
-    return gain.before - gain.after > (-2 * gain.error if is_weighting else gain.error)
+    harmless = max(2 * gain.error, SLIGHT * gain.before)
+    return gain.before - gain.after > (-harmless if is_weighting else gain.error)
 
 
 def _mends(failure: Check, before: Attempt, after: Attempt) -> bool:
