@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from statistics import median
 
-from large import catalogue, wide_table
+from large import catalogue, many_headers, wide_table
 from measure import command, report
 from tables import saved
 
@@ -25,6 +25,7 @@ def baseline(folder: Path) -> None:
     jobs = {
         "scan_rate": (5, "scan", "level3", "--set=realizations=3000", *result),
         "robust_fit": (5, "fit", dirty, robust, *result),
+        "200 files with headers": (5, "fit", *many_headers(folder), "--set=fit.degree=8", *result),
         "text_tables, fit": (5, "fit", text, "--set=fit.degree=8", *result),
         "text_tables, apply": (
             5,
@@ -43,4 +44,4 @@ def baseline(folder: Path) -> None:
         report(f"{name}, GB", pairs[0][0].gigabytes)
         for what in ("cpu_seconds", "gigabytes"):
             ratio = median(getattr(ours, what) / getattr(theirs, what) for ours, theirs in pairs)
-            report(f"{name}, {what} / the baseline's", ratio, at_most=1.15)
+            report(f"{name}, {what} / the baseline's", ratio, at_most=1.1)

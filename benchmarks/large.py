@@ -93,6 +93,32 @@ def robust_fit(folder: Path) -> None:
     report("memory with checks, GB", checked.gigabytes)
 
 
+def learned_scatter(folder: Path) -> None:
+    """The table of robust_fit with `fit.scatter: auto`, against a floor with clipping."""
+    table = catalogue(folder / "dirty.fits", 1_000_000, scatter=0.02, dirt=0.003)
+    for checks in ("true", "false"):
+        keys = _set(f"fit={{degree: 8, zero_points: exposure, checks: {checks}}}")
+        line = ("fit", table, *keys, "--force", "-o", folder / "fit.h5")
+        kinds = (_set("fit.scatter=auto"), _set("fit.error_floor=auto", "fit.clip=4"))
+        turns = [[command(*line, *kind) for kind in kinds] for _ in range(3)]
+        report(f"checks {checks}, s", median(learned.seconds for learned, _ in turns))
+        for what, most in (("cpu_seconds", 2), ("gigabytes", 1.2)):
+            ratio = median(getattr(one, what) / getattr(other, what) for one, other in turns)
+            report(f"checks {checks}, {what} / those of clipping", ratio, at_most=most)
+
+
+def many_headers(folder: Path) -> list[Path]:
+    """A million rows in 200 files, each with 100 keywords that vary."""
+    table, rng = Table.read(catalogue(folder / "all.fits", 1_000_000)), np.random.default_rng(1)
+    files = table["exposure"] % 200
+    del table["exposure"]
+    for number in range(200):
+        part = table[files == number]
+        part.meta = {f"KEY{n}": rng.normal() for n in range(100)} | {"FILTER": "r", "XBINNING": 1}
+        part.write(folder / f"frame{number}.fits")
+    return sorted(folder.glob("frame*.fits"))
+
+
 def jackknife(folder: Path) -> None:
     """The check `error bars` and `fit.errors: jackknife` on a million rows; degree 8."""
     table = catalogue(folder / "plain.fits", 1_000_000)

@@ -15,7 +15,16 @@ import numpy as np
 from astropy.table import Table
 from baseline import baseline
 from flats import reference_flats
-from large import curves, jackknife, long_fit, many_terms, robust_fit, star_flat, zero_points
+from large import (
+    curves,
+    jackknife,
+    learned_scatter,
+    long_fit,
+    many_terms,
+    robust_fit,
+    star_flat,
+    zero_points,
+)
 from measure import command, report, seconds
 from surveys import surveys, time_series
 from tables import long_tables, text_tables, wide_tables
@@ -179,7 +188,7 @@ def start_up(_: Path) -> None:
 ALL = (
     *(small_fit, scan_rate, wide_survey, memory, plan, start_up, paper, fixed_forecast),
     *(many_terms, star_flat, robust_fit, jackknife, curves, zero_points, surveys, time_series),
-    *(long_fit, text_tables, wide_tables, long_tables, reference_flats, baseline),
+    *(learned_scatter, long_fit, text_tables, wide_tables, long_tables, reference_flats, baseline),
 )
 
 if __name__ == "__main__":

@@ -100,7 +100,12 @@ def _unseen(fits: Sequence[Fit]) -> Rows | None:
 def _rows(
     data: Observations, first: int, signal: Floats, throughput: Floats, variance: Floats
 ) -> Rows:
-    """Return the named columns of `_unseen` for some rows, whose sources count from `first`."""
+    """Return what it takes to predict these rows as if unseen, as columns of shape [rows].
+
+    `signal` has the counts to predict, `throughput` the counts for a rate of 1, and `counts` the
+    measured ones. `row` is the table's row, or -1 less that for a reference magnitude. The sources
+    are numbered from `first`.
+    """
     return {
         "row": np.where(data.observed(), data.columns[ROW], -1 - data.columns[ROW]),
         "source": first + data.source,

@@ -79,7 +79,11 @@ def rates_with_errors(
 def _derivatives(
     data: Observations, weighting: Weighting, prediction: Prediction, layout: Layout
 ) -> Iterator[BlockDerivatives]:
-    """Return an iterator over each block's derivatives J and B, with held-out sources included."""
+    """Return an iterator over each block's derivatives, with the held-out sources included.
+
+    J [rows, parameters] is the derivative of the model over its error. B [sources, parameters] is
+    its part along each source's rate, and so says how that rate follows the parameters.
+    """
     about = prediction.linearised(data, weighting, with_held_out=True)
     return (derivatives(block, layout, about) for block in data.blocks)
 

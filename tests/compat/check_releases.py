@@ -89,7 +89,11 @@ CASES = {
         "--set 'fit.terms.sky={adds: counts}'",
         since="3.0.0",
     ),
-    "table-refine": Case(f"fit dirty.fits {MOSAIC} --set fit.refine=true", since="3.0.0"),
+    "table-refine": Case(
+        f"fit dirty.fits {MOSAIC} --set fit.refine=true",
+        since="3.0.0",
+        changed={"3.0.0": "refine learns the scatter where it took a floor and clipping"},
+    ),
     "scan-shared-noise": Case(
         f"scan level3 {SMALL} --set realizations=4 --set 'exposures.time=[100, 565]' "
         "--set 'noise.terms.cloud={degree: 1, per: exposure, rms: 0.003}' "
