@@ -47,7 +47,9 @@ class Pulls:
     def sources(self) -> Bools:
         """Which sources' rates can be tested."""
         noise = self.design.noise
-        has_outliers = noise.outlier_fraction or noise.tails or noise.variables.fraction
+        if noise.variables.fraction:  # one that varies has no one true rate
+            return np.zeros(len(self.geometry.visits), bool)
+        has_outliers = noise.outlier_fraction or noise.tails
         return self.geometry.visits >= (OUTVOTING_VISITS if has_outliers else 1)
 
     @cached_property

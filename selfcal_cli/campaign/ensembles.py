@@ -284,7 +284,9 @@ class Validation(Ensemble):
             notes.append("true terms with an rms are drawn anew for each realization")
         if followed.unmeasured:
             notes.append("what the fit cannot measure of its curves and offsets is not simulated")
-        if not followed.sources.all():
+        if cell.design.noise.variables.fraction:
+            notes.append("the rates are skipped: those of variable sources have no one true value")
+        elif not followed.sources.all():
             notes.append(
                 f"the rates of sources seen fewer than {OUTVOTING_VISITS} times are skipped: "
                 "no fit can be sure to tell their outliers"

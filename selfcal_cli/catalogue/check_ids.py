@@ -15,7 +15,6 @@ import numpy as np
 from selfcal_cli.catalogue import check_rates, setups
 from selfcal_cli.catalogue.chunks import Chunk
 from selfcal_cli.catalogue.partition import Partition, label_key
-from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.roles import measurement
@@ -81,8 +80,7 @@ def check_ids(
     if isinstance(column, str):
         guessed = "source" not in options.columns
         about = f"{mapping.origin.file}: the ids in '{column}'"
-        mixed = setups.mixed(setups.together(chunk.setups for chunk in chunks), options)
-        pooled = any(BANDS.search(usual.kind) for usual, *_ in mixed)
+        pooled = setups.pools_filters(setups.together(chunk.setups for chunk in chunks), options)
         _refuse_false_ids(about, counts, chunks, options, pooled=pooled)
         if counts["sources"] == 1 and guessed and column.lower() != "source":
             warnings.append(

@@ -9,14 +9,14 @@ from selfcal_cli.catalogue.chunks import Chunk
 from selfcal_cli.catalogue.partition import Partition, label_key
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions
-from selfcal_cli.columns.roles import UNCERTAINTIES, describe, measurement, plain
+from selfcal_cli.columns.roles import UNCERTAINTIES, measurement, plain
 from selfcal_cli.errors import InputError
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Rows, taken
 from selfcal_cli.storage.partitions import Partitioned
 
 TESTED_ROWS = 20_000  # of a partition
-LEAST_TIMES = 5  # different ones; fewer are a ladder of exposure times
+LEAST_TIMES = 5  # different ones; fewer may rise in turn by chance
 NEARLY_ALL = 0.9  # of the steps from one of a source's rows to its next
 LEAST_ROWS = 1.5  # of an exposure, on average: with fewer, most have one row
 _ORDERS = ("row", label_key("exposure"))  # in either of these, a date may grow
@@ -38,7 +38,7 @@ def check_errors(chunks: Sequence[Chunk], mapping: ColumnMapping) -> None:
     has_numbers = any("variance" in chunk.with_numbers for chunk in chunks)
     if given and has_numbers and not any(chunk.has_errors for chunk in chunks):
         raise MisreadError(
-            f"{describe(given)} is 0 throughout, and so is taken for no error at all",
+            f"'{next(iter(given.values()))}' is 0 throughout, so the table has no errors",
             {f"table.columns.{role}": None for role in UNCERTAINTIES},
         )
 
@@ -55,18 +55,20 @@ def check_times(
     if not isinstance(name, str) or "time" in options.columns:
         return []
     rows = max(parts.map(_first_rows), key=lambda some: len(some["time"]))
-    same_source = rows["source"][1:] == rows["source"][:-1]
-    steps = np.diff(rows["time"])[same_source]
-    if len(np.unique(rows["time"])) < LEAST_TIMES or not np.any(steps):
+    times = np.unique(rows["time"])
+    steps = np.diff(rows["time"])[rows["source"][1:] == rows["source"][:-1]]
+    if len(times) < 3 or not np.any(steps):
         return []
     grows = any(_runs_one_way(rows, order) for order in rows if order in _ORDERS)
-    kind = measurement(mapping.roles)
+    kind, is_suspect = measurement(mapping.roles), grows and len(times) >= LEAST_TIMES
     if kind == "counts" or (kind == "magnitude" and options.magnitudes == "counts"):
         slope, error = _power_of_time(rows)
         contradicts = abs(slope - 1) > max(0.5, 3 * error)
-        is_date = grows and (abs(slope - 1) > 0.5 or error > 1)
+        is_date = (grows and contradicts) or (is_suspect and (slope < 0.5 or error > 1))
+        is_own = len(times) >= LEAST_TIMES and np.mean(steps != 0) > NEARLY_ALL
+        in_doubt = (contradicts and (is_own or grows)) or (is_suspect and error > 0.25)
     else:  # the time cancels in a rate, unless it costs rows
-        contradicts, is_date = False, grows and rows_lost > 0
+        is_date, in_doubt = is_suspect and rows_lost > 0, False
     if is_date and plain(name) == "time":
         changes = {"table.columns.time": None}
         raise MisreadError(
@@ -74,9 +76,9 @@ def check_times(
             f"for a date; if it is the exposure time, set table.columns.time: {name}",
             changes | ({} if "date" in mapping else {"table.columns.date": name}),
         )
-    if contradicts and np.count_nonzero(steps) > NEARLY_ALL * len(steps):
+    if in_doubt:
         return [
-            f"'{name}' is taken for the exposure time, but the counts are not in proportion to it, "
+            f"'{name}' is taken for the exposure time, but the counts are not seen to follow it, "
             "which zero points would hide; if it is a date, set table.columns.time: null"
         ]
     return []
@@ -92,7 +94,7 @@ def _runs_one_way(rows: Rows, order: str) -> bool:
     """Return whether each source's times only rise, or only fall, in the order of this column."""
     index = np.lexsort([rows[order], rows["source"]])
     steps = np.diff(rows["time"][index])[np.diff(rows["source"][index]) == 0]
-    return bool(max(np.mean(steps > 0), np.mean(steps < 0)) > NEARLY_ALL)
+    return bool(max(np.sum(steps > 0), np.sum(steps < 0)) > NEARLY_ALL * np.sum(steps != 0))
 
 
 def _power_of_time(rows: Rows) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model.arrays import Rows
 
 MOST_KEYWORDS, TEXT_WIDTH = 500, 80
+ABSENT = b"(absent)"  # a keyword that only some files have sets those apart too
 
 
 def keywords_of(table: RawTable, mapping: ColumnMapping) -> dict[str, bytes]:
@@ -49,5 +50,5 @@ def varying(parts: Sequence[Rows], lengths: Sequence[int]) -> Rows:
         if (texts != texts[0]).any():
             column = TextColumn(name, cells.from_array(texts), Origin(""))
             read = {"numbers": column.numbers, "dates": column.dates}.get(column.holds)
-            found[name] = read(lenient=True) if read else texts
+            found[name] = read(lenient=True) if read else np.where(texts == b"", ABSENT, texts)
     return found

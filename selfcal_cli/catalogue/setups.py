@@ -5,6 +5,7 @@ not the usual one is named, in the fit and whenever the fit is applied.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 from selfcal_cli.catalogue.exposures import exposures_in, first_label
 from selfcal_cli.checks.candidates import BANDS
 from selfcal_cli.columns import header
+from selfcal_cli.columns.definitions import names_used
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.roles import FILTER_NAMES, plain
@@ -22,13 +24,16 @@ from selfcal_cli.formats.table import RawTable
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Ints
 
-FILTER = "filter"
+FILTER, BINNING = "filter", "binning"
 MOST_VALUES = 50  # a column with as many is no part of the set-up
 NAMED = 5  # exposures, for each value
+_X_BINNING = re.compile(r"[xh]?bin(ning)?[x1]?|ccdx?bin1?|ccdsum")
 _READOUT = re.compile(
-    r"[xy]?bin(ning)?[xy12]?|ccd[xy]?bin[12]?|ccdsum|ltm[12]{2}|ltv[12]|substrt[12]|[xy]orgsubf"
+    r"[xyhv]?bin(ning)?[xy12]?|ccd[xy]?bin[12]?|ccdsum|ltm[12]{2}|ltv[12]|substrt[12]|[xy]orgsubf"
+    r"|ccdsec|detsec|subarray|esodetwin1(bin|str)[xy]"
 )
-_CONVERT = "convert x and y with table.define, as in x: x * XBINNING"
+_SECTIONS = ("CCDSEC", "DETSEC", "ESO DET WIN1 STRX", "ESO DET WIN1 STRY")  # of a window
+_CONVERT = "convert x and y with table.define"
 
 
 class Setting(NamedTuple):
@@ -55,8 +60,9 @@ def setups_in(table: RawTable, mapping: ColumnMapping, options: ReadOptions, row
     found: Setups = {}
     if not len(rows):
         return found
-    # Positions that the user defines are taken to be converted already.
-    has_pixels = "x" in mapping and str(mapping.roles["x"]) not in options.define
+    # Positions that the user defines from the readout are converted already.
+    used = (name for text in options.define.values() for name in names_used(text))
+    has_pixels = "x" in mapping and not any(_READOUT.fullmatch(plain(name)) for name in used)
     for name, column in table.columns.items():
         is_setting = BANDS.search(name) or (has_pixels and _READOUT.fullmatch(plain(name)))
         if is_setting and name not in mapping.roles.values() and name not in table.borrowed:
@@ -66,8 +72,16 @@ def setups_in(table: RawTable, mapping: ColumnMapping, options: ReadOptions, row
         found[Setting(FILTER, FILTER, band)] = everywhere
     if has_pixels and header.has_keywords(table):
         is_one_detector = isinstance(mapping.roles.get("detector"), dict)
-        part = f" of detector {first_label(table, mapping, 'detector')}" if is_one_detector else ""
-        found[Setting(f"readout{part}", "readout", str(Readout.of(table)))] = everywhere
+        part = first_label(table, mapping, "detector") if is_one_detector else table.origin.part
+        readout = Readout.of(table)
+        if all(setting.kind != BINNING for setting in found):
+            binning = " x ".join(f"{each:g}" for each in dict.fromkeys(readout.binning))
+            found[Setting(BINNING, BINNING, binning)] = everywhere
+        windows = {"window's corner": "({:g}, {:g})".format(*readout.corner)}
+        windows |= {name: header.keyword_text(table, name) for name in _SECTIONS}
+        found |= {
+            Setting(f"{n} {part}", n, text): everywhere for n, text in windows.items() if text
+        }
     return found
 
 
@@ -80,7 +94,10 @@ def _in_column(table: RawTable, mapping: ColumnMapping, column: Column, rows: In
     values, index = exposures_in(column.rows(rows, table.origin))
     name, found = column.name, {}
     kind = FILTER if plain(name) in (*FILTER_NAMES, "opticalelement") else plain(name)
+    kind = BINNING if _X_BINNING.fullmatch(kind) else kind
     for number, value in enumerate(labels.texts(values) if len(values) < MOST_VALUES else ()):
+        if kind == BINNING:  # as a header's is spelled
+            value = " x ".join(dict.fromkeys(re.findall(r"(?<![\d.])\d+", value)))
         own, exposures = rows[index == number], [table.title]
         if isinstance(mapping.roles.get("exposure"), str):
             some = mapping.column(table, "exposure").rows(own[:5000], table.origin)
@@ -102,23 +119,33 @@ def together(parts: Iterable[Setups]) -> Setups:
 
 def _by_kind(setups: Setups) -> dict[str, list[Setting]]:
     """Return the settings of each kind, one for each value, with the most usual first."""
-    rows: dict[tuple[str, str], int] = {}
+    rows: Counter[tuple[str, str]] = Counter()
     for setting, seen in setups.items():
-        rows[setting.kind, setting.value] = rows.get((setting.kind, setting.value), 0) + seen.rows
+        rows[setting.kind, setting.value.lower()] += seen.rows
     kinds: dict[str, dict[str, Setting]] = {}
-    for setting in sorted(setups, key=lambda s: (-rows[s.kind, s.value], s)):
-        kinds.setdefault(setting.kind, {}).setdefault(setting.value, setting)
+    for setting in sorted(setups, key=lambda s: (-rows[s.kind, s.value.lower()], s)):
+        kinds.setdefault(setting.kind, {}).setdefault(setting.value.lower(), setting)
     return {kind: list(by_value.values()) for kind, by_value in kinds.items()}
+
+
+def _is_filter(kind: str) -> bool:
+    """Return whether a kind of setting is a filter or a grism, and not part of the readout."""
+    return bool(BANDS.search(kind.partition(" ")[0]))
+
+
+def pools_filters(setups: Setups, options: ReadOptions) -> bool:
+    """Return whether the rows are of several filters that the fit does not tell apart."""
+    return any(_is_filter(usual.kind) for usual, *_ in _mixed(setups, options))
 
 
 def _is_told_apart(kind: str, options: ReadOptions) -> bool:
     """Return whether the fit has a group, a zero point or a term for each value of this kind."""
-    if BANDS.search(kind):
+    if _is_filter(kind):
         return any(BANDS.search(name) for name in options.labels)
     return any(_READOUT.fullmatch(plain(name)) for name in options.by)
 
 
-def mixed(setups: Setups, options: ReadOptions) -> list[list[Setting]]:
+def _mixed(setups: Setups, options: ReadOptions) -> list[list[Setting]]:
     """Return the settings of each kind that has several, which the fit does not tell apart."""
     return [
         settings
@@ -130,9 +157,9 @@ def mixed(setups: Setups, options: ReadOptions) -> list[list[Setting]]:
 def warnings_of(setups: Setups, options: ReadOptions) -> list[str]:
     """Return a warning for each kind of setting in which some exposures differ from the rest."""
     warnings = []
-    for usual, *others in mixed(setups, options):
+    for usual, *others in _mixed(setups, options):
         odd = "; ".join(f"{_exposures(setups[s])}: {s.value}" for s in others[:NAMED])
-        if BANDS.search(usual.kind):
+        if _is_filter(usual.kind):
             by = f"[{usual.name}, {', '.join(options.by)}]" if options.by else usual.name
             warnings.append(
                 f"the column '{usual.name}' has several values (mostly {usual.value}; {odd}), "
@@ -170,7 +197,7 @@ def differences(setups: Setups, fitted: Mapping[str, Sequence[str]]) -> Iterator
         known = [value.lower() for value in fitted.get(kind, ())]
         if known and (odd := [s for s in settings if s.value.lower() not in known]):
             what = f"the {settings[0].name.replace('{', '{{').replace('}', '}}')} is {{}} in {{}}"
-            if BANDS.search(kind):
+            if _is_filter(kind):
                 template = f"{what}, but the fit's is {{}}, so its response may not hold there"
             else:
                 template = (

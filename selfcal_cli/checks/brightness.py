@@ -63,7 +63,9 @@ def candidate(sample: Sample, table: TableColumns) -> Candidate:
     values.append(_lost_at_the_limit(sample) if is_faint else _lost_above_knees(sample))
     forms = [Form(TermColumns(tried), len(tried), remedy, has_prior=False) for tried in values]
     preference = AT_A_CEILING if not is_faint and _has_ceiling(sample) else PREFERENCE
-    return Candidate("brightness", advice, forms, adds_modes=False, preference=preference)
+    return Candidate(
+        "brightness", advice, forms, adds_modes=False, preference=preference, measures_error=False
+    )
 
 
 def _lost_above_knees(sample: Sample) -> Floats:

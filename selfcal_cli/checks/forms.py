@@ -61,6 +61,7 @@ class Candidate:
     adds_modes: bool = True  # its remedy gives the model more freedom
     in_response: bool = True  # those modes are part of the flat
     preference: float = 1.0  # a factor on its merit, among the failures
+    measures_error: bool = True  # whether its forms tell how far the fault has moved the flat
     chosen_from: float = 1.0  # the number of others for each, of which it was the most promising
 
 

@@ -135,7 +135,8 @@ def _tried(sample: Sample, candidate: Candidate, scatter: Scatter) -> _Finding |
     check = Check(candidate.name, True, p_value, best.score.size)
     if p_value < (BEYOND_DOUBT if is_small else FALSE_ALARMS):
         shift = best.shift(in_response=candidate.in_response)
-        check = replace(check, passed=is_small and not shift > WELL_ABOVE * error, shift=shift)
+        check = replace(check, passed=is_small and not shift > WELL_ABOVE * error)
+        check = replace(check, shift=shift) if candidate.measures_error else check
     if check.passed:
         return _Finding(check)
     for form, trial in trials:

@@ -8,13 +8,13 @@ import numpy as np
 from selfcal_cli.inference import normal
 from selfcal_cli.inference.floor import Misfit, needed_floor
 from selfcal_cli.inference.jackknife import LEAST_GROUPS
-from selfcal_cli.inference.learned_scatter import OUTLYING
 from selfcal_cli.inference.leave_out import Groups
 from selfcal_cli.inference.matrices import scaled_independent, solve_transposed
 from selfcal_cli.inference.measurable import Levers, lever_sums
 from selfcal_cli.inference.normal import Derivatives, Linearisation, NonLinear
 from selfcal_cli.inference.outcome import Fit
 from selfcal_cli.inference.problem import Prediction
+from selfcal_cli.inference.student import OUTLYING
 from selfcal_cli.inference.weighting import Weighting, floored
 from selfcal_cli.model.arrays import Floats, Ints, Rows
 from selfcal_cli.model.jackknife_groups import jackknife_group_of_rows
@@ -170,7 +170,7 @@ class Sample:
     @property
     def reference_misfit(self) -> tuple[float, int, float]:
         """Return the references' mean squared pull, number, and median stated fractional error."""
-        stated, rows = self.data.columns[_VARIANCE], ~self.observed
+        stated, rows = self.data.variance * self.influence, ~self.observed
         error = float(np.median(np.sqrt(self.data.variance[rows]) / self.data.counts[rows]))
         return *self._references(np.where(rows, stated, self.variance)), error
 

@@ -13,7 +13,16 @@ from selfcal_cli.formats.column import Column
 from selfcal_cli.formats.column_array import ConstantColumn
 from selfcal_cli.formats.table import RawTable
 
-FILTERS = ("FILTER", "BAND", "optical_element", "FILTNAME", "FILTNAM", "BANDPASS", "PASSBAND")
+FILTERS: tuple[str, ...] = (
+    "FILTER",
+    "BAND",
+    "optical_element",
+    "FILTNAME",
+    "FILTNAM",
+    "BANDPASS",
+    "PASSBAND",
+)
+FILTERS += ("FILTNAM1", "INSFLNAM", "ESO INS FILT1 NAME", "FILTER1", "FILTER2", "PUPIL")
 _NUMBER_WITH_UNIT = re.compile(r"(-?\d+(?:[.,]\d*)?) +([A-Za-z].*)")  # as in 30 s
 _ELEMENT = re.compile(r"(.+?)\s*\[\s*(\d{1,9})\s*\]")  # as in FLUX_APER[2]
 

@@ -13,7 +13,8 @@ from selfcal_cli.model.arrays import Floats, Ints
 from selfcal_cli.model.frame import Frame
 
 LEAST_PIXELS = 100  # a detector with a side shorter than this is not measured in pixels
-_BINNING = ("{X}BINNING", "CCD{X}BIN", "BIN{X}", "BINAXIS{N}", "CCDBIN{N}")
+_BINNING: tuple[str, ...] = ("{X}BINNING", "CCD{X}BIN", "BIN{X}", "BINAXIS{N}", "CCDBIN{N}")
+_BINNING += ("{X}BIN", "{H}BIN", "ESO DET WIN1 BIN{X}")
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,11 @@ class Readout:
     @classmethod
     def of(cls, table: RawTable) -> "Readout":
         """Return what the header of a table or an image says, or else a plain readout."""
-        summed = re.findall(r"\d+", header.keyword_text(table, "CCDSUM"))
+        both = header.keyword_text(table, "CCDSUM") or header.keyword_text(table, "BINNING")
+        summed = 2 * re.findall(r"(?<![\d.])\d+", both)  # one number stands for both axes
         binnings, corners = [], []
         for n, axis in enumerate("XY", 1):
-            names = [name.format(X=axis, N=n) for name in _BINNING]
+            names = [name.format(X=axis, N=n, H="HV"[n - 1]) for name in _BINNING]
             scale = _number(table, f"LTM{n}_{n}") or 1.0
             binning = _number(table, *names) or float(summed[n - 1] if summed[1:] else 0)
             binning = max(binning, 1 / scale)
@@ -38,10 +40,6 @@ class Readout:
             binnings.append(binning)
             corners.append(corner or (0.5 - shift) / scale - 0.5 if shift else corner)
         return cls(tuple(binnings), tuple(corners))
-
-    def __str__(self) -> str:
-        corner = ", from pixel ({:g}, {:g})".format(*self.corner) if any(self.corner) else ""
-        return "binned {:g} x {:g}".format(*self.binning) + corner
 
 
 def _number(table: RawTable, *names: str) -> float:

@@ -68,15 +68,20 @@ class System:
         return np.concatenate([step, alone - self.elimination.following @ step])
 
     def size_priors(
-        self, inverse: "Inverse", parameters: Floats, descent: Floats
+        self, inverse: "Inverse", parameters: Floats, descent: Floats, influence: float = 1.0
     ) -> "Inverse | None":
         """Resize the automatic priors; return the new `Inverse`, or None if no size changed.
 
         The sizes are those that the problem calls for when it is linearised about `parameters`,
-        where `descent` is minus half the gradient of chi2.
+        where `descent` is minus half the gradient of chi2. The rows' part of that is multiplied by
+        the `influence` of their weights.
         """
         now = parameters[: self.layout.dense]
-        target = self.normal.matrix @ now + self.reduced(descent) + self.priors.pull(now)
+        target = (
+            self.normal.matrix @ now
+            + influence * self.reduced(descent)
+            + influence * self.priors.pull(now)
+        )
 
         def invert() -> Inverse:
             """Return the inverse under the priors' present sizes, and remember it as the latest."""

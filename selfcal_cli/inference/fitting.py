@@ -39,7 +39,7 @@ MAX_ROUNDS = 40  # the last one's fit stands if a row flips in and out
 PATIENCE = 10  # times the iterations: a term that is far too poor trades slowly with the surface
 LARGE_ROWS, LARGE_PARAMETERS = 100_000, 500  # from which a normal matrix is worth saving
 HUGE_PARAMETERS = 5_000
-CAUTIOUS_ROUNDS = 3
+CAUTIOUS_ROUNDS = 8  # at most
 STILL = 0.01  # the gain in chi2 below which a round of learning the scatter takes no step
 
 
@@ -140,7 +140,10 @@ class _Fitting:
             if number:
                 self._weigh(start.cautious_weights(self.problem, search.point))
                 search.evaluate_again()
+            steps = search.iterations
             self._minimise(search, solvers.approach)
+            if search.iterations == steps:
+                break
         problem, options = self.problem, self.problem.options
         if (
             options.clip and options.error_floor == "auto"
@@ -182,7 +185,7 @@ class _Fitting:
             reweighed = self._reweigh(search, anyway=learns and search.iterations > steps)
             if not reweighed:
                 search.renew_curvature()
-            resized = search.size_priors()
+            resized = search.size_priors(self.weights.influence)
             if not (reweighed or resized):
                 break
         return True
@@ -200,7 +203,7 @@ class _Fitting:
             reweighed = reweighs and self._reweigh(search)
             if reweighed:
                 search.renew_curvature()
-            resized = search.size_priors()
+            resized = search.size_priors(self.weights.influence)
             if not (reweighed or resized):
                 return True
         return False

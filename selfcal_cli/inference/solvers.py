@@ -86,15 +86,18 @@ class Search:
         """Recompute `point` at the same parameters, after a change of the weights or the priors."""
         self.point = self.problem.at(self.point.parameters)
 
-    def size_priors(self) -> bool:
+    def size_priors(self, influence: float) -> bool:
         """Resize the automatic priors for the present point, and return whether any changed.
 
-        If so, the curvature's inverse and the point's chi2 are brought up to date.
+        If so, the curvature's inverse and the point's chi2 are brought up to date. `influence` is
+        that of the fit's `Weights`.
         """
         if not self.problem.priors.automatic:
             return False
         point, curvature = self.point, self.curvature
-        inverse = curvature.system.size_priors(curvature.inverse, point.parameters, point.descent)
+        inverse = curvature.system.size_priors(
+            curvature.inverse, point.parameters, point.descent, influence
+        )
         if inverse:
             self.curvature = replace(curvature, inverse=inverse)
             self.evaluate_again()
@@ -208,7 +211,7 @@ def approach(search: Search, limit: int, enough: float = ROUGH_GAIN) -> bool:
             return True
         search.take(step)
         step = next_step()
-        if search.point.descent @ step > max(ROUGH_RATE * promised, ROUGH_GAIN):
+        if search.point.descent @ step > max(ROUGH_RATE * promised, enough):
             search.renew_curvature()
             step = next_step()
     return False

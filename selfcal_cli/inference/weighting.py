@@ -15,7 +15,7 @@ from selfcal_cli.model.observations import Observations
 from selfcal_cli.storage.partitions import Partitioned
 
 if TYPE_CHECKING:
-    from selfcal_cli.inference.learned_scatter import LearnedScatter
+    from selfcal_cli.inference.student import LearnedScatter
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,9 +46,11 @@ def test_sound_exposures_get_no_word(fit):
 @pytest.mark.parametrize(
     ("header", "scale", "shift", "words"),
     [
-        ({"XBINNING": 2, "YBINNING": 2}, 0.5, 0, "binned 2 x 2"),
-        ({"CCDSUM": "2 2"}, 0.5, 0, "binned 2 x 2"),
-        ({"SUBSTRT1": 501, "SUBSTRT2": 501}, 1, -500, "from pixel (500, 500)"),
+        ({"XBINNING": 2, "YBINNING": 2}, 0.5, 0, "the binning is"),
+        ({"CCDSUM": "2 2"}, 0.5, 0, "the binning is"),
+        ({"BINNING": "2x2"}, 0.5, 0, "the binning is"),
+        ({"HIERARCH ESO DET WIN1 BINX": 2}, 0.5, 0, "the binning is"),
+        ({"SUBSTRT1": 501, "SUBSTRT2": 501}, 1, -500, "(500, 500)"),
     ],
 )
 def test_another_readout_is_named_in_the_fit_and_when_applied(header, scale, shift, words):
@@ -77,9 +79,12 @@ def test_a_column_of_binnings_names_its_exposure():
     for number, table in enumerate(tables):
         table["frame"], table["binning"] = f"n{number}", 2 if number == 5 else 1
     assert "the binning is mostly 1, but not in n5: 2" in fitted([vstack(tables)]).messages[0]
+    assert "the binning is 2 in b.fits, but the fit's is 1" in applied(
+        save(frames(CCDSUM="2 2")[0], "b.fits")
+    )
 
 
-@pytest.mark.parametrize("keyword", ["FILTER", "BAND"])
+@pytest.mark.parametrize("keyword", ["FILTER", "BAND", "INSFLNAM"])
 def test_another_filter_is_named_with_the_fits(keyword):
     tables = frames(**{keyword: "r"})
     fitted(tables)

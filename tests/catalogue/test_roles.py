@@ -39,6 +39,14 @@ def test_a_time_that_grows_while_the_counts_do_not_is_a_date(first, step, has_ex
     assert np.isfinite(solution.apply(table)["calibrated"]).all()
 
 
+@pytest.mark.parametrize("dates", [4, 10])
+def test_a_date_that_several_exposures_share_is_one_too(dates):
+    table, true = series(zero_points=0.02)
+    table["time"] = 1.0 + table["exposure"] * dates // 40
+    result = selfcal_cli.fit(table, scenario(fit=ZERO_POINTS))
+    assert np.std(np.log(result.zero_points["zero_point"]) - true) < 0.002
+
+
 def test_a_ladder_of_real_exposure_times_is_kept():
     table, true = series()
     table["time"] = 1.2 ** table["exposure"]
@@ -53,7 +61,7 @@ def test_a_time_in_no_order_that_zero_points_would_hide_gets_a_warning():
     table, _ = series()
     table["time"] = np.random.default_rng(0).uniform(1, 24, 40)[table["exposure"]]
     said = selfcal_cli.fit(table, scenario(fit=ZERO_POINTS)).messages
-    assert "the counts are not in proportion to it" in said[0]
+    assert "the counts are not seen to follow it" in said[0]
 
 
 @pytest.mark.parametrize("prior", ["0.01", "null"])
@@ -83,10 +91,10 @@ def test_an_error_of_zero_throughout_is_no_error():
     expected = selfcal_cli.fit(table, setup)
     table["err"] = 0.0
     result = selfcal_cli.fit(table, setup)
-    assert "error: err is 0 throughout" in result.messages[0]
+    assert "'err' is 0 throughout" in result.messages[0]
     assert list(result.rates["error"]) == list(expected.rates["error"])
     said = refusal("fit", save(table), settings=[f"fit={ZERO_POINTS}"])
-    assert "err is 0 throughout" in said
+    assert "'err' is 0 throughout" in said
     assert "fit.scatter: auto" in said
 
 

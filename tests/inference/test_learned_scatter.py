@@ -107,6 +107,45 @@ def test_a_variable_source_gets_the_error_of_its_mean():
     assert np.abs((rates["rate"] - true) / rates["error"]).max() < 4
 
 
+@pytest.mark.parametrize("excess", [0.1, 0.3])
+def test_a_third_of_an_exposures_rows_cannot_move_its_zero_point(excess):
+    for seed in range(5):
+        table, true, _ = ensemble(seed, stars=60, exposures=20)
+        table["counts"][(table["exposure"] == 3) & (table["source"] < 20)] *= 1 + excess
+        result = selfcal_cli.fit(table, scenario(fit=NO_FLAT | LEARNED))
+        assert np.ptp(np.log(result.zero_points["zero_point"]) - true) < 0.005
+        assert "in the exposure 3 " in result.messages[0]
+
+
+def test_a_weak_terms_prior_does_not_collapse_under_heavy_tails():
+    local = {"local": {"degree": 2, "within": "detector"}}
+    surveys = (survey("tails", seed, quadratic=0.0007) for seed in range(15))
+    errors = [each.errors(each.fit(terms=local, checks=False, **LEARNED)) for each in surveys]
+    real, claimed = np.sqrt(np.mean(np.square(errors), axis=0))
+    assert 0.85 < real / claimed < 1.2
+
+
+def test_without_errors_the_photon_noise_is_learned_too():
+    table, true, magnitudes = ensemble(0, stars=400, exposures=20)
+    del table["variance"]
+    rates = selfcal_cli.fit(table, scenario(fit=NO_FLAT | LEARNED)).rates
+    real = 10 ** (0.4 * (25 - magnitudes))[np.unique(table["source"], return_index=True)[1]]
+    pulls = (rates["rate"] - real * np.exp(true.mean())) / rates["error"]
+    for chosen in (real < 3e4, real > 1.5e5):
+        assert np.std(pulls[chosen]) == pytest.approx(1, abs=0.25)
+
+
+def test_references_with_understated_errors_are_named_and_raise_no_floor():
+    mosaic = survey("as stated", 0, exposures=6)
+    magnitudes = 25 - 2.5 * np.log10(mosaic.rates) + mosaic.rng.normal(0, 0.04, 1000)
+    mosaic.table["V"] = magnitudes[mosaic.table["source"]]
+    columns = {"reference": "V", "reference_error": {"value": 0.01}}
+    setup = scenario(SCENARIO, table__columns=columns, fit__scatter="auto")
+    solution = selfcal_cli.calibrate(mosaic.table, setup)
+    assert solution.summary["error_floor"][0] < 0.002
+    assert list(failed(solution[None])) == ["references"]
+
+
 def test_with_a_floor_or_clipping_it_says_that_it_takes_their_place():
     mosaic = survey("tails", 0)
     alone, both = (mosaic.fit(checks=False, **LEARNED | keys) for keys in ({}, ROBUST))

@@ -16,7 +16,7 @@ from selfcal_cli.model.arrays import Array, Bools, Floats
 from selfcal_cli.model.observations import Observations
 
 FAR = 4.0  # times the usual residual, both in sigma and as a fraction: such a row disagrees
-GROSS = 0.05  # as a fraction
+GROSS = 0.1  # as a fraction: no learned floor excuses so large a residual
 MANY, MOST = 0.4, 0.5  # of an exposure's rows
 UNUSUAL, LEAST_UNUSUAL = 10, 0.1  # times the usual share of such rows; and the least share that is
 FEW_LINKS = 0.1  # of the usual share of an exposure's rows whose sources are seen elsewhere,
@@ -40,10 +40,10 @@ class Tally:
         """Return a solved fit's tally for its exposures, or else for its zero-point groups."""
         assert result.minimum
         parts, weighting = result.problem.proportional(result.minimum.point), result.weights.parts
-        residuals, sizes = parts.keep(_residuals, weighting, result.minimum.point.predictions)
+        residuals, sizes = parts.keep(
+            _residuals, weighting, result.minimum.point.predictions, result.options.learns_scatter
+        )
         pull, fraction = (FAR * robust_sigma(each) for each in zip(*sizes, strict=True))
-        if result.options.learns_scatter:  # an exposure's floor allows for all but gross scatter
-            fraction = max(2 * fraction, GROSS)
         arguments = (weighting, residuals, max(pull, FAR), fraction, by_exposure, len(names))
         return cls(names, *parts.total(_sums, *arguments))
 
@@ -121,17 +121,20 @@ def warnings_of(tally: Tally, result: Fit, *, of_zero_points: bool) -> Iterator[
 
 
 def _residuals(
-    data: Observations, weighting: Weighting, prediction: Prediction
+    data: Observations, weighting: Weighting, prediction: Prediction, is_learned: bool
 ) -> tuple[Floats, tuple[Floats, Floats]]:
-    """Return the size of each row's residual in sigma and as a fraction of the model, shape [2,
-    rows]; and a histogram of each. Both are NaN in a row that cannot be tested. The sigma is the
-    table's own, since a floor may have grown to hide the rows.
+    """Return the sizes of each row's residual, shape [2, rows], and a histogram of each size.
+
+    The first is in sigma, and the second a fraction of the model. Both are NaN in a row that cannot
+    be tested. The sigma is the table's own, since one floor for all may have grown to hide the
+    rows. Only if the scatter `is_learned` does an exposure's own floor count.
     """
     model = data.per_row(prediction.rates) * prediction.throughput
     is_constant = data.per_row(~weighting.variable & (prediction.rates != 0))
     tested = data.observed(data.repeated(data.fitted(is_constant & (weighting.variance > 0))))
     distances = np.where(tested, np.abs(data.counts - model), np.nan)
-    errors = np.sqrt(data.variance)
+    is_excused = is_learned and distances < GROSS * np.abs(model)
+    errors = np.sqrt(np.where(is_excused, weighting.variance, data.variance))
     with np.errstate(all="ignore"):
         sizes = distances / np.array([errors, np.abs(model)])
     return sizes, (histogram(sizes[0][tested]), histogram(sizes[1][tested]))
