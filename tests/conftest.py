@@ -1,9 +1,12 @@
 import compileall
+import gc
 import os
 from pathlib import Path
 
 # The tests run side by side, so each takes one core unless it asks for more.
 os.environ.update(OPENBLAS_NUM_THREADS="1", LOKY_MAX_CPU_COUNT="1")
+# Most objects here are modules and tests, which live to the end: search for garbage less often.
+gc.set_threshold(50_000, 10, 10)
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -56,6 +59,10 @@ def pytest_collection_modifyitems(items):
     items.sort(key=_turn)
 
 
+def pytest_collection_finish():
+    gc.freeze()
+
+
 def _turn(item):
     """The long tests go first, so that no process is left alone with one at the end."""
     path = item.path.relative_to(TESTS).as_posix()
@@ -67,3 +74,17 @@ def _turn(item):
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def _rough_figures(monkeypatch):
+    """For tests that look at no pixel: each figure is drawn, but small and without a layout."""
+    from matplotlib.figure import Figure
+
+    savefig = Figure.savefig
+
+    def roughly(figure, *arguments, **options):
+        figure.set_layout_engine(None)  # "none" would still draw it twice
+        savefig(figure, *arguments, **options | {"dpi": 30})
+
+    monkeypatch.setattr(Figure, "savefig", roughly)

@@ -28,6 +28,7 @@ def series(exposures=60, stars=12, gains=None):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_rough_figures")
 def test_they_are_fitted_checked_applied_and_reported():
     table, truth = series(exposures=400, stars=4)
     said = run("fit", save(table), "-o", "fit.h5", "--strict", settings=[*KEYS, "fit.refine=true"])
@@ -68,6 +69,7 @@ def test_labels_tell_the_detectors(more):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_rough_figures")
 def test_terms_without_a_shape_work_and_the_checks_offer_them():
     table, _ = series(stars=40, gains=[1, 1.02, 1, 1])
     table["counts"] = table["counts"] * (1 - 3e-8 * table["counts"] * (table["detector"] == 1))

@@ -1,5 +1,6 @@
 """The manual says what the product does."""
 
+import glob
 import io
 import os
 import re
@@ -7,11 +8,13 @@ import runpy
 import shlex
 import subprocess
 import sys
+import warnings
 from contextlib import redirect_stdout
 from decimal import Decimal
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from helpers import ROOT, write
 
 from selfcal_cli import limits, load_scenario
@@ -20,6 +23,8 @@ from selfcal_cli.scenario.document import flattened
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
+# A word for which a shell does no more than remove its quotes or expand its stars.
+WORD = r"'[^']*'|[\w./:=,*-]+"
 on_each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -65,7 +70,40 @@ def shows(shown, printed):
     return match(lines_of_words(shown), lines_of_words(printed))
 
 
-def run_examples(page):
+def in_bash(text):
+    done = subprocess.run(
+        ["bash", "-ec", f"exec 2>&1\n{text}"], capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stdout
+    return done.stdout
+
+
+def in_this_process(line):
+    """A plain command is spared the imports. Any other line goes to bash."""
+    plain = re.fullmatch(rf"selfcal((?: +(?:{WORD}))*)(?: +#.*)?", line)
+    if not plain:
+        return in_bash(line)
+    words = []
+    for word in re.findall(WORD, plain[1]):
+        matches = sorted(glob.glob(word)) if "*" in word and word[0] != "'" else []
+        words += matches or [word.strip("'")]
+    with warnings.catch_warnings(record=True) as caught:  # which a user would see too
+        for hidden in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+            warnings.simplefilter("ignore", hidden)
+        done = CliRunner().invoke(program, words, prog_name="selfcal", catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.output + "".join(f"{warning.message}\n" for warning in caught)
+
+
+def run_shell_block(text):
+    lines = text.replace("\\\n", "").splitlines()
+    if all(line.startswith("selfcal ") for line in lines):
+        return "".join(map(in_this_process, lines))
+    return in_bash(text)  # one line may change what the next does
+
+
+def run_examples(page, real_blocks=0):
+    """The first `real_blocks` of the page's `sh` blocks go to bash, whatever they hold."""
     printed = None  # by the block before, with stdout and stderr in the order of a terminal
     for language, text in blocks(page):
         before, printed = printed, None
@@ -77,11 +115,8 @@ def run_examples(page):
                 runpy.run_path(write("example.py", text))
             printed = output.getvalue()
         elif language == "sh":
-            done = subprocess.run(
-                ["bash", "-ec", f"exec 2>&1\n{text}"], capture_output=True, text=True, check=False
-            )
-            assert done.returncode == 0, done.stdout
-            printed = done.stdout
+            printed = in_bash(text) if real_blocks > 0 else run_shell_block(text)
+            real_blocks -= 1
         elif language == "text":
             assert before is not None, "a text block must follow the sh or python that prints it"
             assert shows(text, before), f"{page.name} shows\n{text}\nbut the output is\n{before}"
@@ -96,7 +131,7 @@ def _selfcal_on_path(monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
-@pytest.mark.usefixtures("_selfcal_on_path")
+@pytest.mark.usefixtures("_selfcal_on_path", "_rough_figures")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page) and page != TUTORIAL], ids=lambda p: p.stem
 )
@@ -104,9 +139,9 @@ def test_examples_run(page):
     run_examples(page)
 
 
-@pytest.mark.usefixtures("_selfcal_on_path")
+@pytest.mark.usefixtures("_selfcal_on_path", "_rough_figures")
 def test_the_tutorial_shows_its_own_output_and_figures(tmp_path):
-    run_examples(TUTORIAL)
+    run_examples(TUTORIAL, real_blocks=1)
     runpy.run_path(ROOT / "docs" / "redraw_tutorial.py")["copy_figures"](Path("report"), tmp_path)
     drawn = {f"images/{path.name}" for path in tmp_path.glob("*.png")}
     assert drawn

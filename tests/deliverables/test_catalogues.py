@@ -235,6 +235,7 @@ def test_apply_on_many_files_prints_one_screen():
     )
 
 
+@pytest.mark.usefixtures("_rough_figures")
 def test_the_report_shows_the_variables():
     survey = Camera(7, stars=300, variable=0.05)
     fitted(save(survey.table), **ROBUST)

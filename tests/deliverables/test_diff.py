@@ -55,6 +55,7 @@ def test_without_a_change_the_p_values_are_uniform(pairs, keys):
     assert np.mean(rows["rms"] ** 2) == pytest.approx(np.mean(rows["noise"] ** 2), rel=0.25)
 
 
+@pytest.mark.usefixtures("_rough_figures")
 def test_a_tilt_is_found_at_its_size():
     fitted(1, size=1500).write("march.h5")
     fitted(2, 0.005, 1500).write("june.h5")

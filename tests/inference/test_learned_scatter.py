@@ -37,6 +37,7 @@ def test_the_flat_is_as_good_as_it_can_be_and_knows_its_error(noise):
         assert real < 1.03 * flat_errors(noise, range(30), error_floor=0.001)[0]
 
 
+@pytest.mark.usefixtures("_rough_figures")
 def test_the_factor_the_floors_and_the_tails_are_found():
     table, _, _ = ensemble(0, stars=1500, exposures=12)
     rng, floors = np.random.default_rng(1), np.array([0.002] * 10 + [0.01, 0.03])

@@ -20,6 +20,7 @@ def test_there_is_a_file_of_each_kind(folder):
     assert {selfcal_cli.read_result(path).kind for path in folder.glob("*.h5")} == set(KINDS)
 
 
+@pytest.mark.usefixtures("_rough_figures")
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_every_version_opens_whole(path):
     result = selfcal_cli.read_result(path)
