@@ -5,8 +5,6 @@ from pathlib import Path
 
 # The tests run side by side, so each takes one core unless it asks for more.
 os.environ.update(OPENBLAS_NUM_THREADS="1", LOKY_MAX_CPU_COUNT="1")
-# Most objects here are modules and tests, which live to the end: search for garbage less often.
-gc.set_threshold(50_000, 10, 10)
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -34,9 +32,12 @@ SLOW = (
     "calibration/test_real_data.py",
     "checks/",
     "deliverables/",
+    "inference/test_learned_scatter.py",
     "inference/test_jackknife.py",
     "report/",
     "results/",
+    "calibration/test_odd_exposures.py",
+    "inference/test_start.py",
     "inference/test_robust.py",
     "analysis/test_compare.py",
     "storage/test_disk.py",
@@ -46,6 +47,8 @@ SLOW = (
 
 
 def pytest_configure(config):
+    # Most objects are modules and tests, which live to the end: search for garbage less often.
+    gc.set_threshold(50_000, 10, 10)
     # Where Python is told to write no bytecode, each subprocess would compile the package anew.
     if not hasattr(config, "workerinput"):
         compileall.compile_dir(TESTS.parent / "selfcal_cli", quiet=2)
@@ -85,6 +88,10 @@ def _rough_figures(monkeypatch):
 
     def roughly(figure, *arguments, **options):
         figure.set_layout_engine(None)  # "none" would still draw it twice
+        for ax in figure.axes:  # placing these by their neighbours would measure every tick again
+            ax.xaxis.set_label_coords(0.5, 0)
+            ax.yaxis.set_label_coords(0, 0.5)
+            ax.set_title(ax.get_title(), y=1)
         savefig(figure, *arguments, **options | {"dpi": 30})
 
     monkeypatch.setattr(Figure, "savefig", roughly)

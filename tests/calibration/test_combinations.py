@@ -67,6 +67,7 @@ def test_any_combination_of_features(seed):
         assert_allclose(calibrated[own][is_constant], fit.rates["rate"][index][is_constant], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_errors_are_of_the_right_size_over_all_combinations():
     """A flat's errors have few modes, so one fit's mean squared pull says little."""
     flats, zero_points = [], []
