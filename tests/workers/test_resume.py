@@ -18,14 +18,16 @@ from selfcal_cli.campaign.ensembles import Scan
 from selfcal_cli.scenario.loader import load
 
 SMALL = ["--set=sky.sources_per_field=15", "--set=fit.degree=2"]
-# Four cells of two chunks each.
+# Eight cells of one chunk each.
 SCAN = [
     "scan",
     "level3",
     *SMALL,
-    "--set=realizations=102",
-    "--set=scan.exposures.count=[8, 10, 12, 14]",
+    "--set=realizations=12",
+    "--set=scan.exposures.count=[8, 9, 10, 11, 12, 13, 14, 15]",
 ]
+# With these, four cells of two chunks each.
+SPLIT = ["--set=realizations=102", "--set=scan.exposures.count=[8, 10, 12, 14]"]
 DAWDLING = [sys.executable, ROOT / "tests" / "dawdling.py"]
 pytestmark = pytest.mark.xdist_group("resume")  # one process, so that `whole` is made once
 
@@ -34,6 +36,13 @@ pytestmark = pytest.mark.xdist_group("resume")  # one process, so that `whole` i
 def whole(tmp_path_factory):
     path = tmp_path_factory.mktemp("whole") / "whole.h5"
     run(*SCAN, "-j", 1, "-o", path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def whole_of_split(tmp_path_factory):
+    path = tmp_path_factory.mktemp("whole") / "whole.h5"
+    run(*SCAN, *SPLIT, "-j", 1, "-o", path)
     return path
 
 
@@ -48,11 +57,12 @@ def start(*options, command=COMMAND, **keywords):
     )
 
 
-def stop_after_a_new_part(number, delay=0.0, send=os.kill):
+def stop_after_a_new_part(number, *options, delay=0.0, send=os.kill):
     """Returns the exit code and stderr. The latter only ends once every worker has."""
     before = len(parts())
     with start(
         "-j2",
+        *options,
         command=DAWDLING,
         process_group=0,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
@@ -65,12 +75,12 @@ def stop_after_a_new_part(number, delay=0.0, send=os.kill):
     return process.returncode, said
 
 
-def test_killed_again_and_again(whole):
+def test_killed_again_and_again(whole_of_split):
     rng = random.Random(0)
     for _ in range(3):
-        stop_after_a_new_part(signal.SIGKILL, rng.uniform(0, 0.02))
-    assert "resuming" in run(*SCAN, "-o", "out.h5").stderr
-    assert_same_numbers(whole, "out.h5")
+        stop_after_a_new_part(signal.SIGKILL, *SPLIT, delay=rng.uniform(0, 0.02))
+    assert "resuming" in run(*SCAN, *SPLIT, "-o", "out.h5").stderr
+    assert_same_numbers(whole_of_split, "out.h5")
     assert os.listdir() == ["out.h5"]
 
 
@@ -101,20 +111,20 @@ def test_no_room(whole, room, saved):
     assert_same_numbers(whole, "out.h5")
 
 
-def test_two_runs_on_one_output(whole):
-    for process in [start(), start()]:
+def test_two_runs_on_one_output(whole_of_split):
+    for process in [start(*SPLIT), start(*SPLIT)]:  # long enough to overlap
         said = process.communicate()[1]
         assert process.returncode == 0, said
-    assert_same_numbers(whole, "out.h5")
+    assert_same_numbers(whole_of_split, "out.h5")
 
 
-def test_shards_in_any_order_leave_nothing_to_compute(whole, monkeypatch):
+def test_shards_in_any_order_leave_nothing_to_compute(whole_of_split, monkeypatch):
     for shard in ("3/3", "1/3", "2/3"):
-        run(*SCAN, "-o", "out.h5", "--shard", shard)
+        run(*SCAN, *SPLIT, "-o", "out.h5", "--shard", shard)
     assert not Path("out.h5").exists()
     monkeypatch.delattr(checkpoints, "compute")
-    run(*SCAN, "-o", "out.h5")
-    assert_same_numbers(whole, "out.h5")
+    run(*SCAN, *SPLIT, "-o", "out.h5")
+    assert_same_numbers(whole_of_split, "out.h5")
 
 
 @pytest.mark.parametrize(
