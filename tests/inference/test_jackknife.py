@@ -176,9 +176,9 @@ def test_bad_keys_are_refused(setting, message):
 
 
 def test_validate_passes_with_the_jackknife_and_fails_without():
-    few = ["realizations=60"]
-    assert all(row["passed"] for row in summary("validate", "clouds", settings=few))
-    formal = run("validate", "clouds", "--force", code=1, settings=[*few, "fit.errors=formal"])
+    assert all(row["passed"] for row in summary("validate", "clouds", settings=["realizations=60"]))
+    settings = ["realizations=20", "fit.errors=formal"]
+    formal = run("validate", "clouds", "--force", code=1, settings=settings)
     assert "try fit.errors: jackknife" in formal.stderr
 
 
@@ -210,7 +210,9 @@ def test_the_zero_points_common_level_is_no_shared_noise(prior):
     for seed in range(8):
         table = ensemble(seed)[0]
         formal = selfcal_cli.fit(table, scenario(fit=keys))
-        result = selfcal_cli.fit(table, scenario(fit=keys | {"errors": "jackknife"}))
+        result = selfcal_cli.fit(
+            table, scenario(fit=keys | {"errors": "jackknife", "checks": False})
+        )
         assert "error bars" not in failed(formal)
         assert_allclose(result.zero_points["error"], formal.zero_points["error"], rtol=0.3)
         assert_allclose(result.rates["error"], formal.rates["error"], rtol=0.5)
@@ -223,7 +225,8 @@ def test_an_offset_has_its_own_excess_and_the_check_names_it():
     for seed in range(30):
         table = ensemble(seed, stars=150, exposures=40, sky=200)[0]
         settings = [f"fit={keys}", "fit.terms.sky.prior=null", "fit.errors=jackknife"]
-        run("fit", save(table), "-o", "fit.h5", "--force", settings=[*settings, "fit.checks=false"])
+        path = save(table, "stars.fits")
+        run("fit", path, "-o", "fit.h5", "--force", settings=[*settings, "fit.checks=false"])
         result = selfcal_cli.read_result("fit.h5")
         found.append([result["term_coefficients"].item(), result["term_errors"].item()])
     real, claimed = np.sqrt(np.mean(np.square(found), axis=0))

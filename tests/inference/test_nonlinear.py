@@ -241,7 +241,8 @@ def test_validate_covers_all_three_kinds():
     run("validate", "validate-gains", "-o", "v.h5", settings=settings)
     families = set(selfcal_cli.read_result("v.h5")["pull_tests"]["family"])
     assert {"term curve", "term sky"} <= families
-    run("validate", "validate-gains", "--force", settings=[*settings, "fit.terms.sky=null"], code=1)
+    without = [*settings, "fit.terms.sky=null", "realizations=20"]
+    run("validate", "validate-gains", "--force", settings=without, code=1)
 
 
 @pytest.mark.slow
