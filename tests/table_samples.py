@@ -128,9 +128,9 @@ def arrow(path, columns, metadata=None, units=None):
     return path
 
 
-def assert_fits_the_survey(*paths, settings=()):
+def assert_fits_the_survey(*paths, settings=(), checks=False):
     """The files give the response of `survey()`, from all its rows. Return what the run said."""
-    coefficients, said = fit(*paths, settings=settings)
+    coefficients, said = fit(*paths, settings=[f"fit.checks={checks}", *settings])
     (row,) = selfcal_cli.read_result("fit.h5")["fits"]
     assert (row["observations"], row["sources"]) == (240, 40)
     assert_allclose(coefficients, _response_of_the_survey(), atol=1e-7)

@@ -28,7 +28,15 @@ def table():
     table = table[np.hypot(table["x"], table["y"]) < 1]
     table["u"], table["v"] = 400 * (table["x"] + 1), 200 * (table["y"] + 1)
     del table["x", "y", "detector"]
-    run("fit", save(table), "-c", write("s.yaml", SCENARIO), "-o", "fit.h5")
+    run(
+        "fit",
+        save(table),
+        "-c",
+        write("s.yaml", SCENARIO),
+        "-o",
+        "fit.h5",
+        settings=["fit.checks=false"],
+    )
     return table
 
 

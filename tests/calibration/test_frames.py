@@ -192,11 +192,11 @@ def series(some):
 
 def applied_wide(path, **options):
     """Each frame's zero point, and what the run said."""
-    said = run("apply", "fit.h5", path, "-o", "out.ecsv", "--force", **options).stderr
-    out = Table.read("out.ecsv")
-    if "source" not in out.columns:
-        return np.array(out["zero_point_1"]), said
-    return np.array([out[name][0] for name in out.columns if name.startswith("zero_point")]), said
+    said = run("apply", "fit.h5", path, "-o", "out.parquet", "--force", **options).stderr
+    out = parquet.read_table("out.parquet").to_pydict()
+    if "source" not in out:
+        return np.array(out["zero_point_1"], float), said
+    return np.array([out[name][0] for name in out if name.startswith("zero_point")], float), said
 
 
 SHAPES = pytest.mark.parametrize(("shape", "columns"), [(matched, BY_LABEL), (series, BY_ROW)])

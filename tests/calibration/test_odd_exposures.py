@@ -10,6 +10,7 @@ import selfcal_cli
 
 PIXELS = {"extent": {"x": [0, 2048], "y": [0, 2048]}}
 ZERO_POINTS = {"degree": 3, "zero_points": "exposure"}
+UNCHECKED = ZERO_POINTS | {"checks": False}  # a fit names an odd exposure without them
 
 
 def frames(seed=0, **header):
@@ -25,7 +26,7 @@ def frames(seed=0, **header):
     return [table[table["exposure"] == number][names] for number in range(12)]
 
 
-def fitted(tables, fit=ZERO_POINTS, **section):
+def fitted(tables, fit=UNCHECKED, **section):
     paths = [save(table, f"f{number:02}.fits") for number, table in enumerate(tables)]
     solution = selfcal_cli.calibrate(paths, {"table": PIXELS | section, "fit": fit})
     solution.write("fit.h5", overwrite=True)
@@ -56,7 +57,7 @@ def test_another_readout_is_named_in_the_fit_and_when_applied(header, scale, shi
     for axis in "xy":
         tables[3][axis] = tables[3][axis] * scale + shift
     tables[3].meta |= header
-    said = [text for text in fitted(tables, ZERO_POINTS | ROBUST).messages if words in text]
+    said = [text for text in fitted(tables, UNCHECKED | ROBUST).messages if words in text]
     assert "f03.fits" in said[0]
     assert words in applied("f03.fits")
     assert "warning" not in applied("f04.fits")
@@ -67,7 +68,7 @@ def test_binned_positions_can_be_converted_as_the_warning_says():
     expected = fitted(tables)[None].coefficients
     tables[3].meta["XBINNING"] = 2
     tables[3]["x"] /= 2
-    solution = fitted(tables, define={"x": "x * XBINNING"})
+    solution = fitted(tables, ZERO_POINTS, define={"x": "x * XBINNING"})
     assert solution[None].coefficients == pytest.approx(expected)
     assert not solution.messages
 
@@ -87,8 +88,8 @@ def test_another_filter_is_named_with_the_fits(keyword):
     assert "the filter is g in g.fits, but the fit's is r" in applied(save(tables[3], "g.fits"))
     for table in tables[:6]:
         table.meta[keyword] = "g"
-    assert "set fit.by: filter" in fitted(tables, ZERO_POINTS | {"checks": False}).messages[0]
-    assert list(fitted(tables, {"degree": 2, "by": "filter"})) == ["g", "r"]
+    assert "set fit.by: filter" in fitted(tables, UNCHECKED).messages[0]
+    assert list(fitted(tables, {"degree": 2, "by": "filter", "checks": False})) == ["g", "r"]
     assert "warning" not in applied("f03.fits")
 
 
@@ -105,7 +106,7 @@ def test_wrong_astrometry_is_named_and_gets_no_confident_zero_point(fit, chance_
     tables[5]["dec"] += 0.2
     for name in ("ra", "dec"):
         tables[5][name][:chance_matches] = tables[6][name][100:][:chance_matches]
-    solution = fitted(tables, ZERO_POINTS | fit, match_radius=0.05)
+    solution = fitted(tables, UNCHECKED | fit, match_radius=0.05)
     assert any("f05.fits" in text for text in solution.messages)
     table = solution[None].zero_points
     for _, zero_point, error in table[table["group"] == "f05.fits"]:
@@ -122,7 +123,7 @@ def test_an_exposure_that_loses_most_of_its_rows_is_named():
 def test_misplaced_rows_are_named_without_a_word_from_their_header():
     tables = frames()
     tables[4]["x"] /= 4
-    said = fitted(tables, ZERO_POINTS | ROBUST).messages
+    said = fitted(tables, UNCHECKED | ROBUST).messages
     assert any("in the exposure f04.fits" in text for text in said)
 
 

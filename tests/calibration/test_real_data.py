@@ -32,7 +32,7 @@ def test_galex_raw_recovers_the_missions_flat():
     raw = DATA / "galex" / "LDS749B_dm_FUV_35as.csv"
     settings = [
         *GALEX_COLUMNS,
-        "fit={degree: 6, error_floor: auto, clip: 4}",
+        "fit={degree: 6, error_floor: auto, clip: 4, checks: false}",
     ]
     run("fit", raw, "-o", "fit.h5", settings=settings)
     run("apply", "fit.h5", raw, "-o", "out.fits")
@@ -59,7 +59,7 @@ def test_hsc_allows_gains_or_zero_points():
         "table.columns={source: object, x: base_SdssCentroid_x, y: base_SdssCentroid_y}",
         "table.columns.counts=base_PsfFlux_instFlux",
         "table.extent={x: [0, 2048], y: [0, 4176]}",
-        "fit.degree=0",
+        "fit={degree: 0, checks: false}",
     ]
     for either in ([], ["fit.zero_points=visit", "fit.gains=false"]):
         assert summary(*command, settings=settings + either)[0]["status"] == "ok"

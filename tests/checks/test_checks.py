@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from functools import cache
 
 import numpy as np
 import pytest
@@ -115,7 +116,7 @@ def test_pixel_phase_is_told_in_the_tables_pixels():
 @pytest.mark.parametrize("form", ["magnitudes of counts", "a rate as counts", "counts as a rate"])
 def test_a_measurement_in_the_wrong_terms_is_told_by_the_exposure_time(form):
     table = stars(sky__sources_per_field=60)["source", "exposure", "x", "y", "counts", "variance"]
-    expected = selfcal_cli.fit(table).response(0.8, 0.8)[0]
+    expected = selfcal_cli.fit(table, scenario(fit__checks=False)).response(0.8, 0.8)[0]
     time = table["exptime"] = np.where(table["exposure"] % 2, 30.0, 90.0)
     rate, error = table["counts"].data, np.sqrt(table["variance"].data)
     del table["counts", "variance"]
@@ -158,7 +159,7 @@ def test_a_detection_limit_or_saturation_is_told_and_mended(fault):
     key, _, level = remedy.partition("=")
     assert key == f"fit.sources.{fault}"
     assert shallow < 0.95
-    mended, result = amplitude(table, **robust, sources={fault: float(level)})
+    mended, result = amplitude(table, **robust, sources={fault: float(level)}, checks=False)
     assert mended == pytest.approx(1, abs=0.05)
     assert not result.rates["fitted"].all()
     assert np.isfinite(result.rates["rate"]).all()
@@ -217,7 +218,9 @@ def test_reserved_sources_show_overfitting_and_depend_on_the_seed_and_id_alone()
     assert reserved(table, seed=2)[0] != chosen
     rest = table[~np.isin(table["source"], list(chosen))]
     assert_allclose(
-        selfcal_cli.fit(rest, scenario(fit__degree=12)).coefficients, result.coefficients, atol=1e-7
+        selfcal_cli.fit(rest, scenario(fit={"degree": 12, "checks": False})).coefficients,
+        result.coefficients,
+        atol=1e-7,
     )
     (row,) = summary("fit", save(table), settings=["fit={reserve: 0.3, degree: 12}"])
     assert row["scatter_reserved"] > 1.1 * row["scatter_after"]
@@ -227,6 +230,12 @@ REFERENCES = {"reference": "V", "reference_error": {"value": 0.01}, "reference_c
 
 
 def with_references(seed, **keys):
+    table, true = _with_references(seed, **keys)
+    return table.copy(), true.copy()
+
+
+@cache
+def _with_references(seed, **keys):
     """V = 20 - 2.5 log10(rate) + 0.1 colour, on a camera whose sources never move."""
     setup = {"seed": seed, "truth__response": VIGNETTED, "sky__sources_per_field": 150} | keys
     run(

@@ -70,7 +70,7 @@ def test_the_advised_cut_restores_the_amplitude_under_a_detection_limit():
     plain = mosaic.fit(gains=False)
     assert amplitude(plain) < 0.93
     (setting,) = failed(plain)["brightness"]["remedy"]
-    cut = mosaic.fit(gains=False, sources={"faintest": float(setting.split("=")[1])})
+    cut = mosaic.fit(gains=False, sources={"faintest": float(setting.split("=")[1])}, checks=False)
     assert amplitude(cut) == pytest.approx(1, abs=0.05)
     assert amplitude(mosaic.fit(gains=False, refine=True)) == pytest.approx(1, abs=0.05)
 

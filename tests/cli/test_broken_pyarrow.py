@@ -33,7 +33,7 @@ def without_pyarrow(*words):
     ],
 )
 def test_a_command_ends_with_a_short_error(words):
-    run("fit", save(stars()), "-o", "fit.h5")
+    run("fit", save(stars()), "-o", "fit.h5", settings=["fit.checks=false"])
     done = without_pyarrow(*COMMAND, *words.split())
     assert done.returncode == 2
     (line,) = done.stderr.splitlines()

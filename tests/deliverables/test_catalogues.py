@@ -51,6 +51,7 @@ GAIA = {
     "table__columns": {"reference": "G", "reference_error": {"value": 0.01}},
     "fit__zero_points": "exposure",
     "fit__zero_point_prior": 0.02,
+    "fit__checks": False,
 }
 
 
@@ -223,7 +224,7 @@ def test_apply_on_many_files_prints_one_screen():
         rows.write(f"in/{rows['exposure'][0]}{rows['detector'][0]}.csv")
     rows["x"] = 900
     rows.write("in/off.csv")
-    fitted("in")
+    fitted("in", fit__checks=False)
     done = run("apply", "fit.h5", "in", "-o", "out")
     assert len(done.output.splitlines()) <= 6
     assert "in/0A.csv, in/0B.csv, in/0C.csv and 93 more: 96 of" in done.stderr

@@ -40,7 +40,7 @@ def test_each_table_has_the_keywords_of_its_own_image(image_first):
         image = fits.ImageHDU(np.zeros((2, 2)), fits.Header({"EXPTIME": rows["time"][0]}), "SCI")
         hdus.extend([image, fits.BinTableHDU(rows[UNTIMED])][:: 1 if image_first else -1])
     hdus.writeto("t.fits")
-    assert_fits_the_survey("t.fits", settings=["table.path=all"])
+    assert_fits_the_survey("t.fits", settings=["table.path=all"], checks=True)
 
 
 def test_an_hdf5_table_has_the_attributes_of_the_image_beside_it():
@@ -48,7 +48,7 @@ def test_an_hdf5_table_has_the_attributes_of_the_image_beside_it():
         for number, rows in enumerate(frames(TABLE)):
             file[f"{number}/stars"], file[f"{number}/image"] = rows[UNTIMED].as_array(), np.eye(2)
             file[f"{number}/image"].attrs["EXPTIME"] = rows["time"][0]
-    assert_fits_the_survey("t.h5", settings=["table.path=all"])
+    assert_fits_the_survey("t.h5", settings=["table.path=all"], checks=True)
 
 
 @pytest.mark.parametrize("value", [[30.0], [[30]], np.array([b"0.5 min"]), ["30"]])
@@ -91,7 +91,7 @@ def test_bytes_that_are_not_ascii_in_a_header_are_read_past_and_kept():
     hdu = fits.BinTableHDU(TABLE, fits.Header({"OBSERVER": "Andre", "SEEING": "1.2as"}))
     fits.HDUList([fits.PrimaryHDU(header=fits.Header({"TEMP": "5oC"})), hdu]).writeto("t.fits")
     changes = [(b"Andre", b"Andr\xe9"), (b"5oC", b"5\xb0C"), (b"'1.2as   '", b"1.2 arcsec")]
-    assert_fits_the_survey(edited("t.fits", *changes))
+    assert_fits_the_survey(edited("t.fits", *changes), checks=True)
     run("apply", "fit.h5", "t.fits", "-o", "out.fits")
     assert all(new in Path("out.fits").read_bytes() for _, new in changes)
 
@@ -145,7 +145,9 @@ def test_a_votables_precision_rounds_nothing(source):
 
 def test_a_tdim_may_use_part_of_the_last_column():
     moments = np.arange(6.0 * len(TABLE)).reshape(-1, 3, 2)
-    assert_fits_the_survey(edited(saved_with(".fits", moments=moments), (b"(2,3)", b"(2,2)")))
+    assert_fits_the_survey(
+        edited(saved_with(".fits", moments=moments), (b"(2,3)", b"(2,2)")), checks=True
+    )
     run("apply", "fit.h5", "t.fits", "-o", "out.h5")
     assert_array_equal(Table.read("out.h5")["moments"], moments[:, :2])
 
@@ -153,7 +155,7 @@ def test_a_tdim_may_use_part_of_the_last_column():
 def test_tnull_is_a_stored_value():
     pixels = np.resize(np.array([0, 7, 32768, 65535], np.uint16), len(TABLE))
     fits.setval(saved_with(".fits", pixels=pixels), "TNULL8", value=-32768, ext=1)
-    assert_fits_the_survey("t.fits")
+    assert_fits_the_survey("t.fits", checks=True)
     for output in ("out.csv", "out.fits"):
         run("apply", "fit.h5", "t.fits", "-o", output)
     assert Table.read("out.csv")["pixels"][:4].tolist() == [None, 7, 32768, 65535]

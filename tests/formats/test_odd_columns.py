@@ -35,7 +35,7 @@ def test_two_unused_columns_may_share_a_name(suffix):
     else:
         path = Path(saved_with(suffix, twin=1.5, twiN=2.5))
         path.write_bytes(path.read_bytes().replace(b"twiN", b"twin"))
-    assert_fits_the_survey(f"t{suffix}")
+    assert_fits_the_survey(f"t{suffix}", checks=True)
     run("apply", "fit.h5", f"t{suffix}", "-o", f"out{suffix}")
     out = readers.read_table(Path(f"out{suffix}"), ROLES.__contains__).columns
     assert [column.numbers()[0] for column in list(out.values())[7:9]] == [1.5, 2.5]
@@ -53,7 +53,7 @@ def test_two_columns_of_a_name_that_is_needed_are_refused():
     ("cell", "expected"), [(b"null ", [None, 77777]), (b"cloud", ["cloud", "77777"])]
 )
 def test_a_word_among_unused_numbers_stops_nothing(suffix, cell, expected):
-    assert_fits_the_survey(edited(saved_with(suffix, pixels=77777), (b"77777", cell)))
+    assert_fits_the_survey(edited(saved_with(suffix, pixels=77777), (b"77777", cell)), checks=True)
     run("apply", "fit.h5", f"t{suffix}", "-o", "out.fits")
     assert Table.read("out.fits")["pixels"][:2].tolist() == expected
 
@@ -66,13 +66,13 @@ def test_a_word_among_the_counts_is_refused_with_its_row(suffix):
 
 def test_a_votables_integers_are_not_clamped_to_their_declared_type():
     path = saved_with(".vot", source=TABLE["source"] + 2**40)
-    assert_fits_the_survey(edited(path, (b'datatype="long"', b'datatype="int"')))
+    assert_fits_the_survey(edited(path, (b'datatype="long"', b'datatype="int"')), checks=True)
 
 
 @pytest.mark.parametrize("row", [3, 239])
 def test_a_quote_that_is_never_closed_swallows_no_rows(row):
     notes = np.where(np.arange(240) == row, "!seeing", "good")
-    assert_fits_the_survey(edited(saved_with(".csv", note=notes), (b"!", b'"')))
+    assert_fits_the_survey(edited(saved_with(".csv", note=notes), (b"!", b'"')), checks=True)
     run("apply", "fit.h5", "t.csv", "-o", "out.csv")
     assert pd.read_csv("out.csv")["note"][row] == '"seeing'
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -22,7 +23,9 @@ REFERENCES = sorted((ROOT / "tests" / "reference").glob("*.json"))
 
 def fit_reference(path, **overrides):
     table = Table.read(path.with_suffix(".csv"))
-    return selfcal_cli.fit(table, scenario(path.with_suffix(".yaml"), **overrides))
+    return selfcal_cli.fit(
+        table, scenario(path.with_suffix(".yaml"), fit__checks=False, **overrides)
+    )
 
 
 @pytest.mark.parametrize("path", REFERENCES, ids=lambda path: path.stem)
@@ -158,11 +161,18 @@ TABLE = stars("level3", sky__sources_per_field=30)
 PLACES = np.array([[-0.7, 0.3, 0.9], [0.2, 0.6, -0.8]])
 
 
+def unchecked_fit(table, degree, **overrides):
+    setup = scenario("level3", fit__degree=degree, fit__checks=False, **overrides)
+    return selfcal_cli.fit(table, setup)
+
+
+@cache
+def baseline(degree):
+    return unchecked_fit(TABLE, degree)
+
+
 def assert_same_response(table, degree, **overrides):
-    one, other = (
-        selfcal_cli.fit(t, scenario("level3", fit__degree=degree, **o))
-        for t, o in ((TABLE, {}), (table, overrides))
-    )
+    one, other = baseline(degree), unchecked_fit(table, degree, **overrides)
     assert other.chi2 == pytest.approx(one.chi2, abs=1e-4)
     assert_allclose(other.response(*PLACES), one.response(*PLACES), rtol=1e-6)
     return one, other
