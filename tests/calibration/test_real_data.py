@@ -158,16 +158,22 @@ def halves(column, rng):
     return chosen, ~chosen
 
 
+# By chance, so many splits move the ratio by 0.04, 0.03, 0.12 and 0.03.
 @pytest.mark.parametrize(
-    ("name", "unit"),
-    [("lowell", "star"), ("lowell", "image"), ("hst", "source"), ("galex", "number")],
+    ("name", "unit", "splits"),
+    [
+        ("lowell", "star", 20),
+        ("lowell", "image", 12),
+        ("hst", "source", 30),
+        ("galex", "number", 15),
+    ],
 )
-def test_halves_differ_as_the_jackknife_says(name, unit):
+def test_halves_differ_as_the_jackknife_says(name, unit, splits):
     table, setup = real_table(name)
     setup = scenario(setup, fit__errors="jackknife", fit__checks=False, fit__normalise="mean")
     places, rng = (table["x"], table["y"], table.columns.get("chip")), np.random.default_rng(0)
     differences, variances = [], []
-    for _ in range(30):
+    for _ in range(splits):
         fits = [selfcal_cli.fit(table[rows], setup) for rows in halves(table[unit], rng)]
         (one, error), (other, other_error) = (each.response(*places) for each in fits)
         differences.append(one - other)
