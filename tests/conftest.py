@@ -1,4 +1,5 @@
 import compileall
+import gc
 import os
 from pathlib import Path
 
@@ -31,9 +32,12 @@ SLOW = (
     "calibration/test_real_data.py",
     "checks/",
     "deliverables/",
+    "inference/test_learned_scatter.py",
     "inference/test_jackknife.py",
     "report/",
     "results/",
+    "calibration/test_odd_exposures.py",
+    "inference/test_start.py",
     "inference/test_robust.py",
     "analysis/test_compare.py",
     "storage/test_disk.py",
@@ -43,6 +47,8 @@ SLOW = (
 
 
 def pytest_configure(config):
+    # Most objects are modules and tests, which live to the end: search for garbage less often.
+    gc.set_threshold(50_000, 10, 10)
     # Where Python is told to write no bytecode, each subprocess would compile the package anew.
     if not hasattr(config, "workerinput"):
         compileall.compile_dir(TESTS.parent / "selfcal_cli", quiet=2)
@@ -56,6 +62,10 @@ def pytest_collection_modifyitems(items):
     items.sort(key=_turn)
 
 
+def pytest_collection_finish():
+    gc.freeze()
+
+
 def _turn(item):
     """The long tests go first, so that no process is left alone with one at the end."""
     path = item.path.relative_to(TESTS).as_posix()
@@ -67,3 +77,21 @@ def _turn(item):
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def _rough_figures(monkeypatch):
+    """For tests that look at no pixel: each figure is drawn, but small and without a layout."""
+    from matplotlib.figure import Figure
+
+    savefig = Figure.savefig
+
+    def roughly(figure, *arguments, **options):
+        figure.set_layout_engine(None)  # "none" would still draw it twice
+        for ax in figure.axes:  # placing these by their neighbours would measure every tick again
+            ax.xaxis.set_label_coords(0.5, 0)
+            ax.yaxis.set_label_coords(0, 0.5)
+            ax.set_title(ax.get_title(), y=1)
+        savefig(figure, *arguments, **options | {"dpi": 30})
+
+    monkeypatch.setattr(Figure, "savefig", roughly)
