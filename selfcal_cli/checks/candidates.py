@@ -181,7 +181,9 @@ def _exposure_time(sample: Sample, table: TableColumns) -> Candidate:
         )
     recipes = [Recipe(name="time", times=Times("time", degree)) for degree in (1, 2)]
     forms = term_forms(sample, recipes, {"time": sample.data.time})
-    if table.time:  # a shutter adds a time that depends on the place
+    # A shutter adds a time that depends on the place. One very short row cannot show that pattern.
+    leverage = (1 / sample.data.time - np.mean(1 / sample.data.time)) ** 2
+    if table.time and leverage.max() < leverage.sum() / 2:
         recipes = [Recipe(name="shutter", degree=n, times=Times(INVERSE_TIME)) for n in (0, 2, 4)]
         define = {f"table.define.{INVERSE_TIME}": f"1 / {_quoted(table.time)}"}
         shutters = term_forms(sample, recipes, {INVERSE_TIME: 1 / sample.data.time})

@@ -11,11 +11,11 @@ import selfcal_cli
 from selfcal_cli.results.store import KINDS
 
 V1 = ROOT / "tests" / "formats" / "v1"
-V2, V3 = V1.with_name("v2"), V1.with_name("v3")
+V2, V3, V4 = (V1.with_name(name) for name in ("v2", "v3", "v4"))
 FILES = sorted(V1.parent.glob("*/*.h5"))
 
 
-@pytest.mark.parametrize("folder", [V1, V2, V3], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [V1, V2, V3, V4], ids=lambda folder: folder.name)
 def test_there_is_a_file_of_each_kind(folder):
     assert {selfcal_cli.read_result(path).kind for path in folder.glob("*.h5")} == set(KINDS)
 
@@ -79,3 +79,11 @@ def test_a_version_3_fit_with_curves_and_offsets_knows_its_frames():
     assert list(out["zero_point"]) == [stored["zero_points"]["zero_point"][2]] * len(out)
     ratios = (rows["counts"] - out["offset"]) / (rows["model"] - out["offset"])
     assert list(out["calibrated"]) == pytest.approx(list(ratios * linear), rel=1e-4)
+
+
+def test_a_version_4_fit_gives_its_light_curves_floors_and_doubts():
+    solution = selfcal_cli.Solution.read(V4 / "fit-table.h5")
+    with pytest.warns(UserWarning, match=r"11 row\(s\) have a zero point that the fit doubts"):
+        applied = solution.apply(V4 / "fit-table.csv")
+    assert list(solution.observations()["calibrated"]) == pytest.approx(list(applied["calibrated"]))
+    assert list(solution.exposures()["floor"] > 0) == [True] * 12
