@@ -38,7 +38,7 @@ def with_borrowed(
     """
     for join in options.joins:
         rows = _matching_rows(table, join, options, units)
-        table = _with_columns(table, joined_table(join).taken(rows), "table.join")
+        table = _with_columns(table, joined_table(join).taken(rows), "table.join", join.file)
         table = replace(table, joined_rows=(*table.joined_rows, rows))
         counts = [len(rows), np.count_nonzero(rows >= 0), np.count_nonzero(rows == AMBIGUOUS)]
         remarks.matches[join] = remarks.matches.get(join, 0) + np.array(counts)
@@ -68,14 +68,18 @@ def tell_matches(remarks: Remarks) -> list[str]:
     return unmatched
 
 
-def _with_columns(table: RawTable, arrays: Mapping[str, Any], key: str) -> RawTable:
+def _with_columns(table: RawTable, arrays: Mapping[str, Any], key: str, file: str = "") -> RawTable:
+    """Return the piece with more columns. A message on one of their values names `file` too."""
     if clash := [name for name in arrays if lookup.column_name(table, name)]:
         remedy = "choose or rename them, as in columns: {NEW_NAME: ITS_NAME}"
         raise InputError(
             f"{table.title}: already has the column(s) {listing(clash)}, which {key} would add; "
             + (remedy if key == "table.join" else "give the map another name")
         )
-    columns = {name: column_of(name, data, table.origin) for name, data in arrays.items()}
+    origin = table.origin
+    if file:
+        origin = replace(origin, file=f"{Path(file).name} as joined to {origin.file}")
+    columns = {name: column_of(name, data, origin) for name, data in arrays.items()}
     return replace(table, columns=table.columns | columns, borrowed=table.borrowed | set(columns))
 
 

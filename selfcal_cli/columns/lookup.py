@@ -41,6 +41,12 @@ def column_name(table: RawTable, name: str) -> str | None:
     return None
 
 
+def whole_name(name: str) -> str:
+    """Return what all spellings of a column and its elements share, as `flux` for `FLUX[2]`."""
+    element = _ELEMENT.fullmatch(name)
+    return (element[1] if element else name).lower()
+
+
 def keyword_path(table: RawTable, name: str) -> str | None:
     """Return the path of a keyword, which may be named by its end alone if that is unique."""
     keywords, name = table.keywords, name.lower()

@@ -91,6 +91,32 @@ def test_apply_names_the_matched_source_and_takes_the_joined_colour(survey):
     assert_allclose(applied["calibrated"][1:], rows["calibrated"][1:])
 
 
+@pytest.mark.parametrize(
+    ("theirs", "ours"), [("AIRMASS", "airmass"), ("airmasses", "Airmasses[1]")]
+)
+def test_apply_joins_a_column_however_it_is_spelled(theirs, ours):
+    survey, airmass = Camera(2, stars=300), np.linspace(1, 2, 24)
+    survey.table["counts"] *= 1 - 0.02 * airmass[survey.table["exposure"]]
+    values = np.c_[np.ones(24), airmass] if "[" in ours else airmass
+    Table({"exposure": np.arange(24), theirs: values}).write("log.fits")
+    keys = {"table__join": [{"file": "log.fits", "key": "exposure"}], "fit__checks": False}
+    solution = sc.calibrate(
+        survey.table, camera.scenario(**keys, fit__terms={"air": {"times": ours}})
+    )
+    assert_allclose(
+        solution.apply(survey.table)["calibrated"], solution.observations()["calibrated"]
+    )
+
+
+def test_a_bad_value_is_traced_to_the_joined_table():
+    write("log.csv", "exposure,airmass\n0,about 1\n1,1.2\n")
+    write("s.yaml", safe_dump(camera.SCENARIO))
+    keys = ["table.join=[{file: log.csv, key: exposure}]", "fit.terms.air={times: airmass}"]
+    said = refusal("fit", save(Camera(2, stars=100).table), "-c", "s.yaml", settings=keys)
+    assert "log.csv as joined to" in said
+    assert "'about 1'" in said
+
+
 def test_a_log_is_joined_by_the_files_name():
     survey = Camera(2, stars=300)
     log = Table({"filename": [f"f{n:02}.ecsv" for n in range(24)], "exptime": 10.0 + np.arange(24)})

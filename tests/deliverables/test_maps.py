@@ -54,6 +54,16 @@ def test_apply_takes_the_area_out_and_agrees_with_the_flat(mapped):
     )
 
 
+def test_apply_finds_a_map_that_is_named_in_another_case():
+    write_maps()
+    survey = Camera(1, maps=True, stars=300)
+    keys = WITH_MAPS | {"table.maps": {n.upper(): m for n, m in WITH_MAPS["table.maps"].items()}}
+    solution = sc.calibrate(survey.table, camera.scenario(**keys, fit__checks=False))
+    assert_allclose(
+        solution.apply(survey.table)["calibrated"], solution.observations()["calibrated"]
+    )
+
+
 def test_a_map_that_has_moved_or_changed_is_named(mapped):
     os.rename("ground.fits", "elsewhere.fits")
     for command in (["apply", "fit.h5", "t.fits", "-o", "out.csv"], ["export", "fit.h5", "flat"]):

@@ -1,6 +1,6 @@
 """Reading users' tables as a fit read its own, and pairing each piece with its new columns."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -96,18 +96,18 @@ class Calibrator:
 
     def _with_borrowed(self, table: RawTable) -> RawTable:
         """Return a piece with those columns of the maps and joins that it needs and lacks."""
-        options, lacking = self._options, {n for n in self._needed if not lookup.has(table, n)}
-        brought = (
-            [dict(join.columns) or joined_table(join).columns for join in options.joins]
-            if lacking
-            else []
-        )
+        options = self._options
+        lacking = {lookup.whole_name(n) for n in self._needed if not lookup.has(table, n)}
+
+        def is_lacking(names: Iterable[str]) -> bool:
+            return bool(lacking.intersection(map(lookup.whole_name, names)))
+
         joins = [
             join
-            for join, names in zip(options.joins, brought, strict=False)
-            if lacking & set(names)
+            for join in options.joins
+            if lacking and is_lacking(dict(join.columns) or joined_table(join).columns)
         ]
-        maps = {name: file for name, file in options.maps.items() if name in lacking}
+        maps = {name: file for name, file in options.maps.items() if is_lacking([name])}
         given = inherited_roles(table, self._fitted.roles, options.columns) | options.columns
         options = replace(options, columns=given, joins=tuple(joins), maps=maps)
         digests = self._solution.inputs.map_digests
