@@ -22,6 +22,11 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     return f"did you mean '{close[0]}'?" if close else f"choose from {listing(options, 24)}"
 
 
+def quoted_column(name: str) -> str:
+    """Return a column's name as an expression in a remedy must spell it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
 def brief(value: object, width: int = 60) -> str:
     """A value as a message quotes it: on one line, and short."""
     text = repr(value)

@@ -10,7 +10,7 @@ from selfcal_cli.catalogue.partition import Partition, label_key
 from selfcal_cli.columns.mapping import ColumnMapping
 from selfcal_cli.columns.options import ReadOptions
 from selfcal_cli.columns.roles import UNCERTAINTIES, measurement, plain
-from selfcal_cli.errors import InputError
+from selfcal_cli.errors import InputError, quoted_column
 from selfcal_cli.model import labels
 from selfcal_cli.model.arrays import Array, Floats, Rows, taken
 from selfcal_cli.storage.partitions import Partitioned
@@ -170,5 +170,4 @@ def _rounded(names: Array, column: str, visits: int) -> str:
     # The best step parts no exposure, and joins none.
     numbers = [len(np.unique(np.rint((values - centres[0]) / step))) for step in steps]
     step = steps[int(np.abs(np.array(numbers) - len(centres)).argmin())]
-    quoted = column if column.isidentifier() else f"`{column}`"
-    return f"round(({quoted} - {centres[0]:.13g}) / {step!r})"
+    return f"round(({quoted_column(column)} - {centres[0]:.13g}) / {step!r})"

@@ -20,6 +20,7 @@ from selfcal_cli.checks.forms import (
 )
 from selfcal_cli.checks.sample import Sample
 from selfcal_cli.checks.trial import Trial
+from selfcal_cli.errors import quoted_column
 from selfcal_cli.model.arrays import Array, Floats, Ints
 from selfcal_cli.model.basis import Basis
 from selfcal_cli.model.recipe import Recipe, Times, codes_key
@@ -182,19 +183,15 @@ def _exposure_time(sample: Sample, table: TableColumns) -> Candidate:
     recipes = [Recipe(name="time", times=Times("time", degree)) for degree in (1, 2)]
     forms = term_forms(sample, recipes, {"time": sample.data.time})
     # A shutter adds a time that depends on the place. One very short row cannot show that pattern.
-    leverage = (1 / sample.data.time - np.mean(1 / sample.data.time)) ** 2
+    inverse_time = 1 / sample.data.time
+    leverage = (inverse_time - inverse_time.mean()) ** 2
     if table.time and leverage.max() < leverage.sum() / 2:
         recipes = [Recipe(name="shutter", degree=n, times=Times(INVERSE_TIME)) for n in (0, 2, 4)]
-        define = {f"table.define.{INVERSE_TIME}": f"1 / {_quoted(table.time)}"}
-        shutters = term_forms(sample, recipes, {INVERSE_TIME: 1 / sample.data.time})
+        define = {f"table.define.{INVERSE_TIME}": f"1 / {quoted_column(table.time)}"}
+        shutters = term_forms(sample, recipes, {INVERSE_TIME: inverse_time})
         forms += [replace(form, remedy=define | form.remedy) for form in shutters]
     advice = "the counts are not in proportion to the exposure time, as under a slow shutter"
     return Candidate(name, advice, forms)
-
-
-def _quoted(name: str) -> str:
-    """Return a column's name as an expression must spell it."""
-    return name if name.isidentifier() else f"`{name}`"
 
 
 def _power_of_time(sample: Sample) -> float:
@@ -286,7 +283,7 @@ def _flags(sample: Sample, table: TableColumns, name: str, values: Floats) -> Ca
     edge of the field.
     """
     flagged = 1.0 * (values != 0)
-    quoted = _quoted(name)
+    quoted = quoted_column(name)
     select = f"({table.selection}) and {quoted} == 0" if table.selection else f"{quoted} == 0"
     columns = TermColumns(np.array([flagged, flagged * np.log(np.abs(sample.throughput) + 1e-300)]))
     form = Form(columns, 2, {"table.select": select}, has_prior=False)
