@@ -367,6 +367,12 @@ def test_refine_learns_the_scatter_of_rows_with_outliers(realization):
     result = selfcal_cli.fit(selfcal_cli.simulate(setup, realization), setup)
     assert result.scenario.to_dict()["fit"]["scatter"] == "auto"
     assert result.chi2 / result.ndof == pytest.approx(1, abs=0.15)
+    # Learning the scatter brings chi2 near Ndof whatever the flat, so that is judged as well.
+    plain = selfcal_cli.load_scenario("level3")
+    clean = selfcal_cli.fit(selfcal_cli.simulate(plain, realization), plain)
+    places = np.meshgrid(*[np.linspace(-0.9, 0.9, 10)] * 2)
+    (response, _), (expected, error) = result.response(*places), clean.response(*places)
+    assert np.sqrt(np.nanmean((response - expected) ** 2)) < 3 * np.sqrt(np.nanmean(error**2))
 
 
 def test_exposures_in_two_fields_that_share_no_source_are_given_a_prior():
